@@ -19,7 +19,7 @@ TOOL_LIBS := $(shell pkg-config --silence-errors --libs $(TOOL_PACKAGES))
 
 objects = $(patsubst %.c,$(BUILD)/%.o,$(wildcard $(1)))
 CORE_OBJECTS := $(call objects,core/*.c core/*/*.c policies/*.c policies/*/*.c)
-SIM_OBJECTS := $(call objects,tools/sim/*.c tools/sim/*/*.c)
+SIM_OBJECTS := $(call objects,tools/sim/*.c tools/sim/*/*.c tools/trace/*.c)
 CORE := $(BUILD)/libcore.a
 SIM := $(BUILD)/libsim.a
 PRODUCTS := $(BUILD)/nbdkit-hybrid-plugin.so $(BUILD)/hybridctl $(BUILD)/libhybrid.so

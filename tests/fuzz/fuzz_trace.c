@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "tools/sim/trace.h"
+#include "tools/trace/trace.h"
 
 /* A few compressed bytes can stand for any number of requests. */
 #define MOST_REQUESTS 20000

@@ -8,7 +8,7 @@
 
 #include "core/cache.h"
 #include "tools/replay/disks.h"
-#include "tools/sim/trace.h"
+#include "tools/trace/trace.h"
 #include "tools/virtual/virtual.h"
 
 #define MOST_CLIENTS 64

@@ -5,8 +5,8 @@
 #include <stdlib.h>
 
 #include "core/platform.h"
-#include "tools/sim/number_map.h"
 #include "tools/sim/progress.h"
+#include "tools/trace/number_map.h"
 
 uint64_t future_memory(const struct load *load) {
   const uint64_t map_bytes_while_growing = 64;

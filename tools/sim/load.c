@@ -7,8 +7,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "tools/sim/number_map.h"
 #include "tools/sim/progress.h"
+#include "tools/trace/number_map.h"
 
 #define TAIL_SIZE (64 * LOAD_BATCH)
 #define MAX_DISK_BLOCKS (UINT64_C(1) << 62)

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "core/options.h"
-#include "tools/sim/trace.h"
 #include "tools/sim/workload.h"
+#include "tools/trace/trace.h"
 
 #define MAX_POLICIES 64
 #define MAX_SIZES 256

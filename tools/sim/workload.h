@@ -3,7 +3,7 @@
 
 #include <stddef.h>
 
-#include "tools/sim/request.h"
+#include "tools/trace/request.h"
 
 struct workload;
 

@@ -1,4 +1,4 @@
-#include "tools/sim/trace/text.h"
+#include "tools/trace/text.h"
 
 #include <string.h>
 

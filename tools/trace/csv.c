@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "tools/sim/trace/format.h"
+#include "tools/trace/format.h"
 
 #define UNIT_UNKNOWN 0
 #define UNIT_LIKELY_BYTES (UINT32_MAX - 1)

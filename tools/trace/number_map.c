@@ -1,4 +1,4 @@
-#include "tools/sim/number_map.h"
+#include "tools/trace/number_map.h"
 
 #include <stdbool.h>
 #include <stdlib.h>

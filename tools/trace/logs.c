@@ -1,7 +1,7 @@
 /* The logs that tools write: blkparse, fio and nbdkit's log filter. */
 #include <string.h>
 
-#include "tools/sim/trace/format.h"
+#include "tools/trace/format.h"
 
 /* blkparse: device cpu sequence time pid stage rwbs sector + sectors [process] */
 

@@ -1,5 +1,5 @@
 /* The formats that have fixed columns and no header. */
-#include "tools/sim/trace/format.h"
+#include "tools/trace/format.h"
 
 static enum line_kind bad_shape(struct parser *parser, const struct fields *fields,
                                 const char *shape) {

@@ -7,8 +7,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "tools/sim/trace/format.h"
-#include "tools/sim/trace/input.h"
+#include "tools/trace/format.h"
+#include "tools/trace/input.h"
 
 #define MAX_TITLE_LINES 100
 #define MAX_LINES_IN_A_ROW 100

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "core/error.h"
-#include "tools/sim/trace/text.h"
+#include "tools/trace/text.h"
 
 struct input;
 

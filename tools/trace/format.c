@@ -1,4 +1,4 @@
-#include "tools/sim/trace/format.h"
+#include "tools/trace/format.h"
 
 #include <inttypes.h>
 #include <stdarg.h>

@@ -1,11 +1,13 @@
-/* Streams the requests of a block trace in any supported format, encoding and compression. */
+/* tools/trace/ owns the reading of block traces: it streams the requests of a trace in any
+ * supported format, encoding and compression. This header is its interface. It knows nothing of
+ * caches or of the commands that use it. */
 #pragma once
 
 #include <stddef.h>
 
 #include "core/error.h"
 #include "core/util.h"
-#include "tools/sim/request.h"
+#include "tools/trace/request.h"
 
 #define TRACE_MAX_LINE MIB
 #define TRACE_MAX_LENGTH GIB

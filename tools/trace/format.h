@@ -1,9 +1,9 @@
 /* What the reader and the trace formats share. */
 #pragma once
 
-#include "tools/sim/number_map.h"
-#include "tools/sim/trace.h"
-#include "tools/sim/trace/text.h"
+#include "tools/trace/number_map.h"
+#include "tools/trace/text.h"
+#include "tools/trace/trace.h"
 
 #define SECTOR 512
 

@@ -1,4 +1,4 @@
-#include "tools/sim/trace/input.h"
+#include "tools/trace/input.h"
 
 #include <archive.h>
 #include <errno.h>
@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "tools/sim/trace.h"
+#include "tools/trace/trace.h"
 
 #define CHUNK ((size_t)32 * 1024)
 
