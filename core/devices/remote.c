@@ -2,17 +2,16 @@
  * only changes that a lost link can take back. */
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <unistd.h>
 
 #include "core/devices/align.h"
+#include "core/devices/excerpt.h"
 #include "core/devices/link.h"
 #include "core/devices/probe.h"
 #include "core/util.h"
 
 #define LONG_STRIDE ((uint32_t)GIB) /* for commands that carry no data, and are quick */
 #define STRIDES_AT_ONCE 64
-#define PARTITION_TABLE_ROOM (64 * KIB)
 
 struct remote {
   struct aligned_device aligned;
@@ -94,26 +93,12 @@ static uint64_t remote_extent(struct device *device, uint64_t offset, uint64_t l
   return is_known ? min_u64(length, start + call.extent_length - offset) : length;
 }
 
-static bool copy_range(struct device *device, int fd, uint64_t offset, uint32_t length) {
-  void *buffer = malloc(length);
-  bool is_copied = buffer && !device_read(device, buffer, length, offset) &&
-                   pwrite(fd, buffer, length, (off_t)offset) == (ssize_t)length;
-  free(buffer);
-  return is_copied;
-}
-
-/* libblkid reads only descriptors, so it gets a sparse copy with both ends of the disk. That shows
- * it a UUID, and a GPT or the primary partitions of an MBR. */
+/* Of an MBR it finds only the primary partitions, since the others are listed all over the disk. */
 static void remote_survey(struct device *device, struct survey *survey) {
-  int fd = memfd_create("partition-table", MFD_CLOEXEC);
+  int fd = excerpt_open(device);
   if (fd < 0)
     return;
-  uint32_t length = (uint32_t)min_u64(device->size, PARTITION_TABLE_ROOM);
-  bool is_copied = length && !ftruncate(fd, (off_t)device->size) &&
-                   copy_range(device, fd, 0, length) &&
-                   copy_range(device, fd, device->size - length, length);
-  if (is_copied)
-    probe_survey(fd, survey);
+  probe_survey(fd, survey);
   close(fd);
 }
 
