@@ -51,6 +51,10 @@ struct cache_setup {
   struct logger logger;
   /* Write nothing. Only cache_status, cache_check, cache_list_dirty and cache_free may follow. */
   bool inspect;
+  /* Write nothing to the SSD, which no longer takes writes. Besides what may follow `inspect`,
+   * cache_drain, cache_retire and cache_stop may follow. What the SSD cannot record is kept in
+   * `markers`: after a complete drain, the cache opens empty. */
+  bool ssd_is_read_only;
   /* Keep the dirty blocks even though the HDD was written without the cache. */
   bool accept_changed_hdd;
   /* Take the HDD that a refusal gave this identity for the cache's own, changed. May be NULL. */
@@ -58,13 +62,16 @@ struct cache_setup {
 };
 
 /* Validates and recovers; starts no thread. Besides I/O errors:
- *   -ENODATA not formatted     -EPROTONOSUPPORT from the future    -EBADMSG damaged metadata
- *   -EXDEV wrong or shrunk HDD    -ESTALE HDD written behind dirty blocks    -ENOMEM */
+ *   -ENODATA not formatted, or retired     -EPROTONOSUPPORT from the future    -EBADMSG damaged
+ * metadata -EXDEV wrong or shrunk HDD    -ESTALE HDD written behind dirty blocks    -ENOMEM */
 int cache_open(struct cache **cache, const struct cache_setup *setup, struct error *error);
 /* Starts the background threads. */
 int cache_start(struct cache *cache, struct error *error);
 /* With no request in flight: ends the threads, if any, then flushes and seals. Dirty data stays. */
 int cache_stop(struct cache *cache);
+/* In place of cache_wipe, for an SSD that cannot be written: notes in `markers` that the cache has
+ * been given up, so that it never opens again and its old data never overwrites newer data. */
+int cache_retire(struct cache *cache, struct error *error);
 /* Frees memory and does no I/O. The devices stay open. */
 void cache_free(struct cache *cache);
 

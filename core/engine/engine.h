@@ -136,6 +136,7 @@ struct cache {
   struct counters thrash_mark;
   uint32_t bad_loads; /* blocks in a row that did not read back from the SSD */
   bool running, stopping;
+  bool ssd_is_read_only; /* it counts as failed from the start */
 #define X(name, help) bool name;
   CACHE_ALARMS(X)
 #undef X
@@ -294,6 +295,15 @@ struct recognition {
   struct samples found;
   bool has_marker, changed; /* either discredits the clean blocks */
 };
+
+/* ---- fate.c: what became of a cache whose SSD could not record it ---- */
+
+enum fate { FATE_NONE, FATE_DRAINED, FATE_RETIRED };
+
+/* Each is called without the mutex. Loading fails for a retired cache. */
+int fate_load(struct cache *cache, enum fate *fate, struct error *error);
+int fate_save(struct cache *cache, enum fate fate, struct error *error);
+int fate_forget(struct cache *cache);
 
 /* Called without the mutex. Fails as cache_open does. */
 int recognise_hdd(struct cache *cache, const struct cache_setup *setup, struct recognition *hdd,

@@ -141,7 +141,7 @@ static int explain_drain(struct cache *cache, int result, struct error *error) {
                 "cannot write back to %s: %s; %u blocks stay dirty on the SSD: check both "
                 "devices, then drain again",
                 cache->hdd->name, strerror(-result), dirty);
-  if (cache->map.damaged && cache->ssd_failed)
+  if (cache->map.damaged && cache->ssd_failed && !cache->ssd_is_read_only)
     return fail(error, EIO,
                 "the SSD %s has failed, and %u dirty blocks cannot be read from it: reconnect it, "
                 "restart with the same state-dir, and drain again",
@@ -155,11 +155,16 @@ static int explain_drain(struct cache *cache, int result, struct error *error) {
     return fail(error, EIO,
                 "nothing is dirty, but a failed sync may have lost unflushed writes: restart the "
                 "server and check the filesystem");
-  if (ssd_still_has_dirty_records(cache))
+  if (!ssd_still_has_dirty_records(cache))
+    return 0;
+  if (!cache->ssd_is_read_only)
     return fail(error, EIO,
-                "the HDD now has all the data, but the failed SSD could not record that: go on "
-                "without that SSD, or drain again once it is back");
-  return 0;
+                "the HDD now has all the data, but the failed SSD could not record that: stop the "
+                "server, and drain again");
+  unlock(cache);
+  result = fate_save(cache, FATE_DRAINED, error); /* Rule 12 */
+  lock(cache);
+  return result;
 }
 
 int cache_drain(struct cache *cache, const struct observer *observer, struct error *error) {

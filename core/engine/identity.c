@@ -4,6 +4,15 @@
   for (uint32_t rest = (regions), index; rest && ((index) = (uint32_t)__builtin_ctz(rest), true);  \
        rest &= rest - 1)
 
+/* An earlier drain of a read-only SSD may have left regions in flux that this one never writes. */
+static int extend_marker(struct cache *cache, uint32_t in_flux) {
+  struct marker_store *markers = cache->markers;
+  uint32_t earlier = 0;
+  if (markers && cache->ssd_is_read_only)
+    markers->load(markers, cache->layout.id, &earlier);
+  return markers ? markers->save(markers, cache->layout.id, in_flux | earlier) : -ENOENT;
+}
+
 /* The marker stands in for the journal: it also says which regions are in flux. */
 static int save_marker(struct cache *cache, uint32_t regions) {
   struct identity *identity = &cache->identity;
@@ -15,8 +24,7 @@ static int save_marker(struct cache *cache, uint32_t regions) {
     uint32_t in_flux = identity->samples.in_flux;
     identity->marker_busy = true;
     unlock(cache);
-    int result =
-        cache->markers ? cache->markers->save(cache->markers, cache->layout.id, in_flux) : -ENOENT;
+    int result = extend_marker(cache, in_flux);
     lock(cache);
     identity->marker_busy = false;
     condition_broadcast(&cache->progress);

@@ -11,6 +11,7 @@ struct opening {
   const struct cache_setup *setup;
   struct recovery *recovery;
   unsigned damaged_superblocks;
+  enum fate fate;
   struct recognition hdd;
 };
 
@@ -36,6 +37,7 @@ static struct cache *create(const struct cache_setup *setup) {
   cache->ssd = setup->ssd;
   cache->hdd = setup->hdd;
   cache->markers = setup->markers;
+  cache->ssd_is_read_only = setup->ssd_is_read_only;
   cache->logger = setup->logger;
   cache->options = *setup->options;
   cache->layout.block_size = MIN_BLOCK_SIZE;
@@ -96,7 +98,7 @@ static int sync_devices(struct cache *cache, struct error *error) {
   struct device *devices[] = {cache->ssd, cache->hdd};
   for (size_t i = 0; i < COUNT_OF(devices); i++) {
     int result = device_sync(devices[i]); /* Rule 6 */
-    if (result)
+    if (result && !(devices[i] == cache->ssd && cache->ssd_is_read_only))
       return fail(error, -result, "cannot sync %s: %s; check the device", devices[i]->name,
                   strerror(-result));
   }
@@ -122,7 +124,7 @@ static void drop_clean_blocks(struct cache *cache, uint32_t blocks_to_keep) {
 }
 
 static void distrust_clean_blocks(struct cache *cache, const struct opening *opening) {
-  if (!opening->hdd.has_marker && !opening->hdd.changed)
+  if ((!opening->hdd.has_marker && !opening->hdd.changed) || opening->fate == FATE_DRAINED)
     return;
   log_line(&cache->logger, LOG_TROUBLE,
            "%s was written without the cache%s, so %u clean blocks are dropped", cache->hdd->name,
@@ -152,6 +154,28 @@ static int write_first_records(struct cache *cache, const struct opening *openin
   return result;
 }
 
+/* The HDD has all of a drained cache's data, and may have been used alone since. */
+static void drop_all_blocks(struct cache *cache) {
+  lock(cache);
+  for (slot_no slot = 0; slot < cache->layout.slots; slot++)
+    if (cache->map.slots[slot].state != STATE_EMPTY)
+      residency_drop(cache, slot); /* Rule 12 */
+  unlock(cache);
+}
+
+/* A note that stayed would empty the cache at the next start too, with its new dirty blocks. */
+static int forget_fate(struct cache *cache, struct error *error) {
+  unlock(cache);
+  int result = fate_forget(cache); /* Rule 12 */
+  lock(cache);
+  if (result)
+    return fail(error, -result,
+                "cannot remove this cache's marker from the state-dir %s: %s; make that directory "
+                "writable",
+                cache->options.state_dir, strerror(-result));
+  return 0;
+}
+
 /* A crash between two commits of one pass can leave arrivals recorded and their victims too. */
 static int shrink_to_capacity(struct cache *cache, struct error *error) {
   int result = 0;
@@ -173,6 +197,8 @@ static int make_ready(struct cache *cache, const struct opening *opening, struct
   if (result)
     return fail(error, -result, "cannot write to %s: %s; check the device and its free space",
                 cache->ssd->name, strerror(-result));
+  if (opening->fate == FATE_DRAINED && (result = forget_fate(cache, error)))
+    return result;
   if (cache->counters.metadata_repairs)
     log_line(&cache->logger, LOG_TROUBLE,
              "repaired %u damaged superblock or journal pages on %s from their second copy",
@@ -185,7 +211,9 @@ static int make_ready(struct cache *cache, const struct opening *opening, struct
 
 static int recover(struct cache *cache, struct opening *opening, struct error *error) {
   bool inspect = opening->setup->inspect;
-  int result = inspect ? 0 : sync_devices(cache, error);
+  int result = fate_load(cache, &opening->fate, error);
+  if (!result && !inspect)
+    result = sync_devices(cache, error);
   if (result)
     return result;
   cache->counters.metadata_repairs = opening->damaged_superblocks != 0;
@@ -194,6 +222,8 @@ static int recover(struct cache *cache, struct opening *opening, struct error *e
   unlock(cache);
   if (!result)
     result = check_blocks_fit(cache, error);
+  if (!result && opening->fate == FATE_DRAINED)
+    drop_all_blocks(cache);
   if (!result && cache->hdd)
     result = recognise_hdd(cache, opening->setup, &opening->hdd, error);
   if (result)
@@ -202,7 +232,8 @@ static int recover(struct cache *cache, struct opening *opening, struct error *e
     cache->hdd_size = cache->identity.samples.hdd_size;
 
   lock(cache);
-  if (inspect)
+  cache->ssd_failed = cache->ssd_is_read_only;
+  if (inspect || cache->ssd_is_read_only)
     distrust_clean_blocks(cache, opening);
   else
     result = make_ready(cache, opening, error);

@@ -252,7 +252,9 @@ int drain(void) {
   end_unwindable();
   answer(result);
   is_draining = false;
-  REQUIRE(!result || faults_struck() || (result == -EBADMSG && any_block_at_all(world.damaged)),
+  bool lacks_marker = world.trouble.markers_fail && !world.ssd_is_writable;
+  REQUIRE(!result || faults_struck() || lacks_marker ||
+              (result == -EBADMSG && any_block_at_all(world.damaged)),
           "a drain fails with %d for no reason: %s", result, error.text);
   if (!result) {
     tally.hdd_checks++;

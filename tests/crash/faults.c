@@ -144,53 +144,60 @@ static void hdd_changed(struct disk *disk, uint64_t sector) {
 
 /* ---- Markers ---- */
 
+/* A cache has two, and their names differ in every bit. */
 static struct marker {
   bool exists;
   uint64_t cache_id;
   uint32_t value;
-} marker;
+} marker_pair[2];
 
-static int change_marker(struct marker changed) {
+static struct marker *marker_for(uint64_t cache_id) {
+  return &marker_pair[cache_id % 2];
+}
+
+static int change_marker(struct marker *marker, struct marker changed) {
   virtual_sleep(random_below(20 * MILLISECOND));
   if (!powered(DISK_WRITE))
     return -EIO;
   bool fails = world.trouble.markers_fail && !one_in(4);
   if (!fails || one_in(2))
-    marker = changed;
-  TRACE("  the marker %s%s", marker.exists ? "exists" : "is absent", fails ? ", and fails" : "");
+    *marker = changed;
+  TRACE("  the marker %s%s", marker->exists ? "exists" : "is absent", fails ? ", and fails" : "");
   virtual_sleep(random_below(20 * MILLISECOND));
   return powered(DISK_WRITE) && !fails ? 0 : -EIO;
 }
 
 static int load_marker(struct marker_store *store, uint64_t cache_id, uint32_t *value) {
   (void)store;
-  if (!marker.exists || marker.cache_id != cache_id)
+  const struct marker *marker = marker_for(cache_id);
+  if (!marker->exists || marker->cache_id != cache_id)
     return -ENOENT;
-  *value = marker.value;
+  *value = marker->value;
   return 0;
 }
 
 static int save_marker(struct marker_store *store, uint64_t cache_id, uint32_t value) {
   (void)store;
-  return change_marker((struct marker){true, cache_id, value});
+  return change_marker(marker_for(cache_id), (struct marker){true, cache_id, value});
 }
 
 static int remove_marker(struct marker_store *store, uint64_t cache_id) {
   (void)store;
-  return change_marker(marker.cache_id == cache_id ? (struct marker){0} : marker);
+  struct marker *marker = marker_for(cache_id);
+  return change_marker(marker, marker->cache_id == cache_id ? (struct marker){0} : *marker);
 }
 
 struct marker_store markers = {.load = load_marker, .save = save_marker, .remove = remove_marker};
 
 bool marker_exists(void) {
-  return marker.exists;
+  return marker_pair[0].exists || marker_pair[1].exists;
 }
 
 /* ---- Lives ---- */
 
 void faults_reset(void) {
   steps = transfers = 0;
-  marker = (struct marker){0};
+  marker_pair[0] = marker_pair[1] = (struct marker){0};
   world.ssd.hooks = world.hdd.hooks =
       (struct disk_hooks){.fault = fault, .powered = powered, .trace = tracing ? trace_disk : NULL};
   world.hdd.hooks.changed = hdd_changed;

@@ -48,17 +48,22 @@ static bool format(void) {
   return !status;
 }
 
-static bool open_cache(bool inspect) {
+enum purpose { TO_SERVE, TO_INSPECT, TO_RESCUE };
+
+static bool open_cache(enum purpose purpose) {
   struct cache_setup setup = {.ssd = &world.ssd.device,
                               .hdd = &world.hdd.device,
                               .markers = &markers,
                               .options = &world.options,
                               .logger = {.write = hear_log},
-                              .inspect = inspect};
+                              .inspect = purpose == TO_INSPECT,
+                              .ssd_is_read_only = purpose == TO_RESCUE};
   struct cache *cache = NULL;
   struct error error = {""};
-  TRACE(inspect ? "inspects" : "recovers");
+  TRACE("%s", (const char *[]){"recovers", "inspects", "opens a read-only SSD"}[purpose]);
   stage = RECOVERING;
+  bool had_marker = marker_exists();
+  world.ssd_is_writable = purpose != TO_RESCUE;
   begin_unwindable();
   int status = cache_open(&cache, &setup, &error);
   if (!status && world.power_is_off)
@@ -69,7 +74,7 @@ static bool open_cache(bool inspect) {
     return true;
   }
   TRACE("is refused: %s", error.text);
-  if (faults_struck() || (world.trouble.markers_fail && marker_exists()))
+  if (faults_struck() || (world.trouble.markers_fail && had_marker))
     return false;
   /* An interrupted format may leave a torn superblock, with no data behind it. */
   if (ssd_state == PERHAPS_FORMATTED && (status == -ENODATA || status == -EBADMSG)) {
@@ -102,11 +107,36 @@ static void check_cached_blocks(void) {
 
 static void inspect(void) {
   uint64_t changes = world.ssd.transfers + hdd_changes();
-  if (open_cache(true)) {
+  if (open_cache(TO_INSPECT)) {
     cache_free(world.cache);
     world.cache = NULL;
   }
   REQUIRE(changes == world.ssd.transfers + hdd_changes(), "an inspection writes");
+}
+
+static bool is_dirty_after_inspection(void) {
+  struct cache_status status = {0};
+  if (open_cache(TO_INSPECT))
+    cache_status(world.cache, &status);
+  return status.dirty_blocks;
+}
+
+/* The SSD has locked itself, and the cache is drained without it. */
+static void rescue(void) {
+  uint64_t changes = world.ssd.transfers;
+  if (!open_cache(TO_RESCUE))
+    return;
+  stage = STOPPED;
+  warmth_excuse();
+  if (one_in(2))
+    cut_after(1 + random_below(60));
+  bool drained = !drain();
+  cut_after(0);
+  REQUIRE(changes == world.ssd.transfers, "a read-only SSD is written");
+  tally.read_only_drains += drained;
+  cache_free(world.cache);
+  world.cache = NULL;
+  REQUIRE(!drained || !is_dirty_after_inspection(), "a drained cache opens dirty");
 }
 
 static bool recover(void) {
@@ -114,7 +144,7 @@ static bool recover(void) {
     return false;
   if (ssd_state == FORMATTED && one_in(20))
     inspect();
-  if (!open_cache(false))
+  if (!open_cache(TO_SERVE))
     return false;
   ssd_state = FORMATTED;
   damage_reset();
@@ -181,6 +211,10 @@ static void live(void *unused) {
   may_cut_recovery = cuts_at_random;
   if (cuts_at_random && one_in(ssd_state == UNFORMATTED || wants_format || was_killed ? 2 : 6))
     cut_after(1 + random_below(one_in(2) ? 12 : 30));
+  if (ssd_state == FORMATTED && !wants_format && cuts_at_random && one_in(30)) {
+    rescue();
+    return;
+  }
   if (!recover())
     return;
   cut_after(0);

@@ -95,6 +95,12 @@ MUTANTS = [
     Mutant(11, "a flush does not sync the HDD", "requests.c", "hdd_flush(cache);", ""),
     Mutant(11, "a commit does not sync the SSD", "journal.c",
            "result = sync_ssd(cache); /* Rule 11 */", ";"),
+    Mutant(12, "a drain of a read-only SSD leaves no marker", "flusher.c",
+           "fate_save(cache, FATE_DRAINED, error)", "0"),
+    Mutant(12, "a start keeps the blocks of a drained cache", "open.c",
+           "residency_drop(cache, slot); /* Rule 12 */", ";"),
+    Mutant(12, "a start leaves the marker of a drained cache", "open.c",
+           "fate_forget(cache)", "0"),
 ]
 
 

@@ -36,6 +36,7 @@ struct plan {
   X(lost_links)                                                                                    \
   X(data_flips)                                                                                    \
   X(metadata_flips)                                                                                \
+  X(read_only_drains)                                                                              \
   X(refusals)                                                                                      \
   X(hdd_checks)                                                                                    \
   X(warmth_checks)                                                                                 \
@@ -76,7 +77,7 @@ struct world {
   bool is_roomy; /* formatted as users do it, and so with long commits */
 
   struct trouble trouble;
-  bool power_is_off;
+  bool power_is_off, ssd_is_writable;
   bool long_commit_was_cut;
 
   /* Drained, and not in write-back mode since. */
