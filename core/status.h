@@ -36,6 +36,7 @@
   X(cached_blocks, "Blocks in the cache")                                                          \
   X(dirty_blocks, "Cached blocks that the HDD lacks")                                              \
   X(damaged_blocks, "Dirty blocks known to be damaged")                                            \
+  X(hdd_avoided_bytes, "Bytes of the HDD around read errors, which are read only when asked for")  \
   X(hdd_size, "Bytes in the HDD")                                                                  \
   X(memory_bytes, "Bytes of RAM that the cache takes")
 

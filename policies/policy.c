@@ -1,4 +1,5 @@
 /* The table of policies, and the dispatch to their rules. */
+#include <stdlib.h>
 #include <strings.h>
 
 #include "policies/rule.h"
@@ -42,15 +43,17 @@ static const struct policy_row {
     {{"opt", NULL, "knows the future: the ceiling", true}, &opt_rule, &admit_all},
 };
 
+/* Each has memory of its own, so that it can pass to the next policy alone. */
 struct bound_rule {
   struct rule rule;
+  const struct rule *source;
   void *state;
+  struct rule_env *env;
+  struct arena arena;
 };
 
 struct policy {
   struct bound_rule replacement, admission;
-  struct rule_env env;
-  struct arena arena;
 };
 
 static const struct policy_row *policy_row_named(const char *name) {
@@ -83,56 +86,76 @@ const char *policy_admission_at(size_t index) {
 }
 
 static struct bound_rule bind_rule(const struct rule *rule, const struct rule_env *env,
-                                   struct arena *arena) {
-  if (!rule || !rule->setup)
-    return (struct bound_rule){0};
-  void *state = arena_object(arena, rule->size);
-  if (state)
-    rule->setup(state, env, arena);
-  return (struct bound_rule){*rule, state};
+                                   bool measuring) {
+  struct bound_rule bound = {.source = rule, .arena.measuring = measuring};
+  bound.env = arena_object(&bound.arena, sizeof *env);
+  if (bound.env)
+    *bound.env = *env;
+  if (rule && rule->setup && (bound.state = arena_object(&bound.arena, rule->size))) {
+    bound.rule = *rule;
+    rule->setup(bound.state, bound.env, &bound.arena);
+  }
+  return bound;
 }
 
-struct policy *policy_build(const struct policy_config *config, const struct policy_host *host,
-                            struct arena *arena) {
+static struct policy *build(const struct policy_config *config, const struct policy_host *host,
+                            bool measuring) {
   const struct policy_row *row = policy_row_named(config->name);
   if (!row)
     return NULL;
   bool overridden = config->admission[0] && strcasecmp(config->admission, "default") != 0;
   const struct rule *admission = overridden ? admission_named(config->admission) : row->admission;
-  if (overridden && !admission)
-    return NULL;
-  struct policy *policy = arena_object(arena, sizeof *policy);
+  struct policy *policy = overridden && !admission ? NULL : malloc(sizeof *policy);
   if (!policy)
     return NULL;
-  policy->env = (struct rule_env){*config, *host, .admission_overridden = admission != NULL};
-  policy->replacement = bind_rule(row->replacement, &policy->env, arena);
-  policy->admission = bind_rule(admission, &policy->env, arena);
-  return arena->failed ? NULL : policy;
+  struct rule_env env = {*config, *host, .admission_overridden = admission != NULL};
+  policy->replacement = bind_rule(row->replacement, &env, measuring);
+  policy->admission = bind_rule(admission, &env, measuring);
+  if (!policy->replacement.arena.failed && !policy->admission.arena.failed)
+    return policy;
+  policy_destroy(policy);
+  return NULL;
+}
+
+size_t policy_bytes_taken(const struct policy *policy) {
+  return sizeof *policy + policy->replacement.arena.bytes + policy->admission.arena.bytes;
 }
 
 size_t policy_memory(const struct policy_config *config) {
-  struct arena arena = {.measuring = true};
-  policy_build(config, &(struct policy_host){0}, &arena);
-  arena_free(arena);
-  return arena.bytes;
+  struct policy *model = build(config, &(struct policy_host){0}, true);
+  size_t bytes = model ? policy_bytes_taken(model) : 0;
+  policy_destroy(model);
+  return bytes;
 }
 
 struct policy *policy_create(const struct policy_config *config, const struct policy_host *host) {
   const struct policy_info *info = policy_info_named(config->name);
-  if (info && info->simulator_only && !host->next_use)
-    return NULL;
-  struct arena arena = {0};
-  struct policy *policy = policy_build(config, host, &arena);
-  if (policy)
-    policy->arena = arena;
-  else
-    arena_free(arena);
-  return policy;
+  return info && info->simulator_only && !host->next_use ? NULL : build(config, host, false);
 }
 
 void policy_destroy(struct policy *policy) {
-  if (policy)
-    arena_free(policy->arena);
+  if (!policy)
+    return;
+  arena_free(policy->replacement.arena);
+  arena_free(policy->admission.arena);
+  free(policy);
+}
+
+/* A rule sizes its lists by the tunables once, but reads the other settings as it goes. */
+static bool inherit_rule(struct bound_rule *heir, struct bound_rule *old) {
+  if (heir->source != old->source ||
+      !policy_tunables_equal(&heir->env->config.tunables, &old->env->config.tunables))
+    return false;
+  struct bound_rule unused = *heir;
+  *old->env = *heir->env;
+  *heir = *old;
+  *old = unused;
+  return true;
+}
+
+bool policy_inherit(struct policy *policy, struct policy *previous) {
+  inherit_rule(&policy->admission, &previous->admission);
+  return inherit_rule(&policy->replacement, &previous->replacement);
 }
 
 #define CALL(bound, hook, ...) (bound).rule.hook((bound).state, __VA_ARGS__)
@@ -159,7 +182,7 @@ static bool admits(const struct bound_rule *bound, block_no block, enum access a
 
 bool policy_admit(struct policy *policy, block_no block, enum access access) {
   bool own_verdict = admits(&policy->replacement, block, access);
-  return policy->env.admission_overridden ? admits(&policy->admission, block, access) : own_verdict;
+  return policy->admission.source ? admits(&policy->admission, block, access) : own_verdict;
 }
 
 slot_no policy_evict(struct policy *policy, block_no incoming) {

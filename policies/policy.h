@@ -69,6 +69,10 @@ size_t policy_memory(const struct policy_config *config);
 /* NULL if a name is unknown or memory is short. */
 struct policy *policy_create(const struct policy_config *config, const struct policy_host *host);
 void policy_destroy(struct policy *policy);
+/* A new policy takes over what `previous`, with the same host, has learnt, for each rule that they
+ * share with the same tunables. True if it now holds all the slots that `previous` held. Either way
+ * `previous` can then only be destroyed. */
+bool policy_inherit(struct policy *policy, struct policy *previous);
 
 /* Announces a request, before the calls for its blocks. */
 void policy_request(struct policy *policy, block_no first, uint32_t count, enum access access);

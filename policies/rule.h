@@ -6,7 +6,8 @@
 #include "policies/parts/ring.h"
 #include "policies/policy.h"
 
-/* Lives as long as the policy. */
+/* Lives as long as the rule's state. `favor`, `write_back` and `admission_overridden` can change
+ * between two calls, so a rule keeps no copy of them. */
 struct rule_env {
   struct policy_config config;
   struct policy_host host;
@@ -43,10 +44,8 @@ extern const struct rule ghost_admission, larc_admission;
 extern const struct rule fifo_rule, lru_rule, mru_rule, random_rule, lfu_rule, mfu_rule, clock_rule,
     clean_clock_rule, arc_rule, s3fifo_rule, crfp_rule, hzt_rule, auto_rule, opt_rule;
 
-/* Builds a policy in an arena, so a rule's setup can nest others. They end with the arena, never
- * by policy_destroy. NULL if a name is unknown or memory is short. */
-struct policy *policy_build(const struct policy_config *config, const struct policy_host *host,
-                            struct arena *arena);
+/* What policy_create took, for comparison with policy_memory. */
+size_t policy_bytes_taken(const struct policy *policy);
 
 static inline block_no env_block_of(const struct rule_env *env, slot_no slot) {
   return env->host.block_of(env->host.context, slot);

@@ -1,6 +1,8 @@
 /* The policies' constants. The option table and the simulator's flags both expand this list. */
 #pragma once
 
+#include <stdbool.h>
+
 /* X(field, parameter, default, least, most, help) */
 #define POLICY_TUNABLES(X)                                                                         \
   X(seed, "seed", 1, 0, 4294967295.0, "seed of the random policy")                                 \
@@ -33,5 +35,12 @@ struct policy_tunables {
 static inline struct policy_tunables policy_default_tunables(void) {
 #define X(field, parameter, value, ...) .field = (value),
   return (struct policy_tunables){POLICY_TUNABLES(X)};
+#undef X
+}
+
+static inline bool policy_tunables_equal(const struct policy_tunables *a,
+                                         const struct policy_tunables *b) {
+#define X(field, ...) a->field == b->field &&
+  return POLICY_TUNABLES(X) true;
 #undef X
 }

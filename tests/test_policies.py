@@ -5,9 +5,11 @@ import random
 
 import pytest
 
+from tests.support.cases import extremes
 from tests.support.model import Model
 from tools.rig.build import MIB, hybridctl
 from tools.rig.fio import fio_verify
+from tools.rig.server import hit_rate
 
 BLOCK = 4096
 POLICIES = ["auto", "fifo", "lru", "mru", "random", "lfu", "mfu", "clock", "clean-clock", "arc",
@@ -142,3 +144,25 @@ def test_device_hits_equal_the_simulators(small, folder, policy):
 def test_write_back_hits_are_close_to_the_simulators(small, folder, policy):
     device, simulator = replay(small, folder, policy, "writeback", 0.3)
     assert device == pytest.approx(simulator, rel=0.05)
+
+
+@pytest.mark.parametrize("policy, change", extremes(
+    ("s3fifo", {"mode": "writethrough"}), ("s3fifo", {"favor": "speed"}),
+    ("s3fifo", {"admission": "all"}), ("arc", {"mode": "writearound"})))
+def test_a_change_that_keeps_the_policy_keeps_what_is_hot(make_cache, policy, change):
+    server = make_cache(ssd=4 * MIB).serve(policy=policy, sequential=0, read_around=0)
+    client = server.connect()
+
+    def read(first, count):
+        before = server.status()
+        for block in range(first, first + count):
+            client.pread(4096, 2 * block * 4096)
+        return hit_rate(before, server.status())
+
+    for _ in range(4):
+        read(0, 100)
+    read(1000, 2000)
+    assert read(0, 100) == 1
+    server.set(**change)
+    read(4000, 2000)
+    assert read(0, 100) == 1

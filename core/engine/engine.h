@@ -10,6 +10,7 @@
 #include <string.h>
 
 #include "core/cache.h"
+#include "core/engine/areas.h"
 #include "core/engine/latency.h"
 #include "core/engine/map.h"
 #include "core/engine/ram.h"
@@ -56,7 +57,6 @@ struct identity {
     uint64_t writes, written_at;
   } activity[SAMPLED_REGIONS];
   uint8_t *buffer;
-  uint64_t made_good_syncs; /* the HDD's failed syncs when last nothing was dirty */
   bool refreshing;
   bool marker_saved, marker_busy;
   uint32_t marker_flux;
@@ -67,7 +67,13 @@ struct hdd_state {
    * last that a sync covered. */
   uint64_t changes, answered, synced;
   uint64_t failed_syncs;
-  bool in_doubt; /* after a failed sync, a read may return what no later sync makes durable */
+  /* What was changed since the last sync, in two sets that take turns as the map's held ones do. */
+  struct areas unsynced[2];
+  /* What a failed sync covered. Until it is written again, a read there may return data that no
+   * later sync makes durable. */
+  struct areas in_doubt;
+  /* Where a read failed for a sector that no client had asked for. */
+  struct areas avoided;
   bool syncing;
   uint32_t clients; /* operations in flight for requests */
   uint64_t used_at; /* by a request */
@@ -273,6 +279,7 @@ int hdd_read(struct cache *cache, uint8_t *buffer, uint64_t offset, uint64_t len
 int hdd_write(struct cache *cache, struct io *batch, size_t count, enum writer writer);
 int hdd_erase(struct cache *cache, uint64_t offset, uint64_t length, enum erasure erasure,
               unsigned zero_flags);
+bool hdd_doubts_block(const struct cache *cache, block_no block);
 /* Syncs if clients have changed the HDD. */
 int hdd_flush(struct cache *cache);
 /* Syncs. Fails too if any sync has failed since `failed_syncs` was read, before the writes. */
@@ -282,6 +289,8 @@ int hdd_sync(struct cache *cache, uint64_t failed_syncs);
 
 /* Blocks. Whatever it returns, identity_end_write must follow. */
 int identity_begin_write(struct cache *cache, uint32_t regions);
+/* Before identity_begin_write: the range is about to be trimmed. */
+void identity_note_trim(struct cache *cache, uint64_t offset, uint64_t length);
 void identity_end_write(struct cache *cache, uint32_t regions);
 /* Blocks. Hashes anew the regions in flux that have not been written for `quiet` nanoseconds. */
 void identity_refresh(struct cache *cache, uint64_t quiet);

@@ -84,7 +84,7 @@ static int write_cache(struct device *ssd, struct device *hdd, const struct layo
   if (result)
     return fail(error, -result, "cannot sync %s: %s; check the device", hdd->name,
                 strerror(-result));
-  result = samples_take(hdd, buffer, &samples, error);
+  result = samples_take(hdd, buffer, &(struct samples){0}, &samples, error);
   if (!result)
     result = cache_wipe(ssd, error);
   if (result)

@@ -17,11 +17,34 @@ int hdd_read(struct cache *cache, uint8_t *buffer, uint64_t offset, uint64_t len
   int result = device_read(cache->hdd, buffer, (uint32_t)length, offset);
   lock(cache);
   client_leaves(cache);
-  if (result)
+  if (result) {
     cache->counters.hdd_errors++;
-  else
+  } else {
     cache->counters.hdd_read_bytes += length;
+    areas_remove(&cache->hdd_state.avoided, offset, length);
+  }
   return result;
+}
+
+bool hdd_doubts_block(const struct cache *cache, block_no block) {
+  return areas_touch(&cache->hdd_state.in_doubt, block * cache->block_size, cache->block_size);
+}
+
+/* The range holds known data again. A disk also replaces a bad sector when it is written. */
+static void note_overwritten(struct cache *cache, uint64_t offset, uint64_t length) {
+  areas_remove(&cache->hdd_state.in_doubt, offset, length);
+  areas_remove(&cache->hdd_state.avoided, offset, length);
+  samples_note_written(&cache->identity.samples, offset, length);
+}
+
+/* Part of the range may be only in the disk's volatile cache. `failed_syncs` is from before the
+ * change began. */
+static void note_unsynced(struct cache *cache, uint64_t offset, uint64_t length,
+                          uint64_t failed_syncs) {
+  struct hdd_state *state = &cache->hdd_state;
+  areas_add(state->failed_syncs == failed_syncs ? &state->unsynced[cache->map.holding]
+                                                : &state->in_doubt,
+            offset, length);
 }
 
 static void note_outcome(struct cache *cache, int result) {
@@ -42,7 +65,6 @@ static int finish_client_change(struct cache *cache, int result, uint64_t failed
     return 0; /* it was sent durable */
   if (!result && state->failed_syncs != failed_syncs)
     result = -EIO;
-  state->in_doubt |= state->failed_syncs != failed_syncs;
   state->changes++;
   if (!result)
     state->answered = state->changes;
@@ -65,11 +87,17 @@ int hdd_write(struct cache *cache, struct io *batch, size_t count, enum writer w
   if (writer == BY_CLIENT)
     client_arrives(cache);
   unlock(cache);
-  cache->hdd->ops->write(cache->hdd, batch, count, writer == BY_CLIENT && cache->hdd->is_remote);
+  bool durable = writer == BY_CLIENT && cache->hdd->is_remote;
+  cache->hdd->ops->write(cache->hdd, batch, count, durable);
   lock(cache);
   identity_end_write(cache, regions);
-  for (size_t i = 0; i < count; i++)
-    cache->counters.hdd_write_bytes += batch[i].result ? 0 : batch[i].length;
+  for (const struct io *io = batch; io < batch + count; io++) {
+    cache->counters.hdd_write_bytes += io->result ? 0 : io->length;
+    if (!io->result)
+      note_overwritten(cache, io->offset, io->length);
+    if (io->result || !durable)
+      note_unsynced(cache, io->offset, io->length, failed_syncs);
+  }
   result = io_failure(batch, count);
   note_outcome(cache, result);
   return writer == BY_CLIENT ? finish_client_change(cache, result, failed_syncs) : result;
@@ -78,6 +106,8 @@ int hdd_write(struct cache *cache, struct io *batch, size_t count, enum writer w
 int hdd_erase(struct cache *cache, uint64_t offset, uint64_t length, enum erasure erasure,
               unsigned zero_flags) {
   uint32_t regions = samples_touched(&cache->identity.samples, offset, length);
+  if (erasure == ERASE_DISCARD)
+    identity_note_trim(cache, offset, length);
   int result = identity_begin_write(cache, regions);
   if (!result) {
     uint64_t failed_syncs = cache->hdd_state.failed_syncs;
@@ -88,6 +118,10 @@ int hdd_erase(struct cache *cache, uint64_t offset, uint64_t length, enum erasur
     lock(cache);
     if (result != -ENOTSUP)
       note_outcome(cache, result);
+    if (!result && erasure == ERASE_ZERO)
+      note_overwritten(cache, offset, length);
+    if (result ? result != -ENOTSUP : !cache->hdd->is_remote)
+      note_unsynced(cache, offset, length, failed_syncs);
     result = finish_client_change(cache, result, failed_syncs);
   }
   identity_end_write(cache, regions);
@@ -95,10 +129,10 @@ int hdd_erase(struct cache *cache, uint64_t offset, uint64_t length, enum erasur
 }
 
 /* Lets held blocks into the journal, or keeps them out for good if the HDD may not match them. */
-static void release_held(struct cache *cache, unsigned set, bool match_hdd) {
+static void release_held(struct cache *cache, unsigned set) {
   struct map *map = &cache->map;
   FOR_EACH_SLOT (slot, &map->held[set]) {
-    if (!match_hdd)
+    if (hdd_doubts_block(cache, slot_block(&map->slots[slot])))
       map_withdraw(map, slot);
     map_release_held(map, set, slot);
   }
@@ -119,8 +153,8 @@ static int sync_now(struct cache *cache) {
   if (result) {
     note_outcome(cache, result);
     state->failed_syncs++;
-    /* A remote disk's lost link is routine, and takes only what the flushers will write again. */
-    state->in_doubt |= !cache->hdd->is_remote || state->changes > state->synced;
+    areas_move(&state->in_doubt, &state->unsynced[0]);
+    areas_move(&state->in_doubt, &state->unsynced[1]);
     ram_forget(&cache->read_buffer, cache->hdd_size, 0); /* Rule 4 */
     if (state->answered > state->synced && !cache->writes_lost) {
       cache->writes_lost = true; /* Rule 4 */
@@ -131,11 +165,11 @@ static int sync_now(struct cache *cache) {
     }
   } else {
     state->synced = covered;
+    state->unsynced[covered_set].count = 0;
   }
-  bool match_hdd = !result && !state->in_doubt;
-  release_held(cache, covered_set, match_hdd);
+  release_held(cache, covered_set);
   if (result || state->synced == state->changes)
-    release_held(cache, !covered_set, match_hdd);
+    release_held(cache, !covered_set);
   return result;
 }
 

@@ -1,9 +1,5 @@
 #include "core/engine/engine.h"
 
-#define FOR_EACH_REGION(index, regions)                                                            \
-  for (uint32_t rest = (regions), index; rest && ((index) = (uint32_t)__builtin_ctz(rest), true);  \
-       rest &= rest - 1)
-
 /* An earlier drain of a read-only SSD may have left regions in flux that this one never writes. */
 static int extend_marker(struct cache *cache, uint32_t in_flux) {
   struct marker_store *markers = cache->markers;
@@ -61,6 +57,16 @@ int identity_begin_write(struct cache *cache, uint32_t regions) {
   return result;
 }
 
+/* The trim waits for a commit even if its regions are in flux already. Otherwise the start after a
+ * crash would hash the trimmed bytes, and the start after that might find them changed. */
+void identity_note_trim(struct cache *cache, uint64_t offset, uint64_t length) {
+  struct identity *identity = &cache->identity;
+  uint32_t regions = samples_note_trimmed(&identity->samples, offset, length);
+  identity->stable_flux &= ~regions;
+  cache->journal.submitted_flux &= ~regions;
+  identity->changed |= regions;
+}
+
 void identity_end_write(struct cache *cache, uint32_t regions) {
   FOR_EACH_REGION (index, regions) {
     cache->identity.activity[index].writers--;
@@ -70,9 +76,10 @@ void identity_end_write(struct cache *cache, uint32_t regions) {
 
 static void rehash(struct cache *cache, uint32_t index, uint64_t writes) {
   struct identity *identity = &cache->identity;
+  struct samples samples = identity->samples;
   uint32_t hash;
   unlock(cache);
-  int result = region_hash(cache->hdd, &identity->samples, index, identity->buffer, &hash);
+  int result = region_hash(cache->hdd, &samples, index, identity->buffer, &hash);
   lock(cache);
   if (result) /* not again for a while: a bad sector takes seconds to fail */
     identity->activity[index].written_at = clock_now() + 3600 * SECOND;
@@ -84,13 +91,15 @@ static void rehash(struct cache *cache, uint32_t index, uint64_t writes) {
   identity->changed = true;
 }
 
+static bool may_hash(const struct cache *cache) {
+  return ssd_in_service(cache) && !cache->hdd_failing;
+}
+
 /* What a failed sync lost may still read back, at least until it is written again. */
-static bool may_hash(struct cache *cache) {
-  const struct hdd_state *state = &cache->hdd_state;
-  if (!cache->map.dirty.count)
-    cache->identity.made_good_syncs = state->failed_syncs;
-  return ssd_in_service(cache) && !cache->hdd_failing && !state->in_doubt &&
-         state->failed_syncs == cache->identity.made_good_syncs;
+static bool is_in_doubt(const struct cache *cache, uint32_t index) {
+  const struct samples *samples = &cache->identity.samples;
+  return areas_touch(&cache->hdd_state.in_doubt, samples->regions[index].offset,
+                     region_length(samples, index));
 }
 
 void identity_refresh(struct cache *cache, uint64_t quiet) {
@@ -103,7 +112,8 @@ void identity_refresh(struct cache *cache, uint64_t quiet) {
   uint32_t due = 0;
   FOR_EACH_REGION (index, identity->samples.in_flux) {
     writes[index] = identity->activity[index].writes;
-    if (!identity->activity[index].writers && identity->activity[index].written_at + quiet <= now)
+    if (!identity->activity[index].writers && !is_in_doubt(cache, index) &&
+        identity->activity[index].written_at + quiet <= now)
       due |= UINT32_C(1) << index;
   }
   if (!due)
@@ -124,11 +134,13 @@ void identity_adopt(struct cache *cache, const struct samples *samples) {
 
 void identity_resample(struct cache *cache) {
   if (!cache->identity.activity[FIRST_REGION].writes || !may_hash(cache) ||
+      cache->hdd_state.in_doubt.count ||
       hdd_sync(cache, cache->hdd_state.failed_syncs)) /* Rule 9 */
     return;
   struct samples samples;
   unlock(cache);
-  int result = samples_take(cache->hdd, cache->identity.buffer, &samples, NULL);
+  int result =
+      samples_take(cache->hdd, cache->identity.buffer, &cache->identity.samples, &samples, NULL);
   lock(cache);
   if (!result)
     identity_adopt(cache, &samples);

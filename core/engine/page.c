@@ -42,7 +42,8 @@ void page_finish(uint8_t *page, const struct page_header *header, const struct s
   put_u16(page + AT_REGION_COUNT, (uint16_t)samples->count);
   for (size_t i = 0; i < samples->count; i++) {
     const struct region *region = &samples->regions[i];
-    put_u64(page + AT_REGIONS + i * REGION_BYTES, region->offset | region->is_long);
+    put_u64(page + AT_REGIONS + i * REGION_BYTES,
+            region->offset | region->trimmed << 1 | region->is_long);
     put_u32(page + AT_REGIONS + i * REGION_BYTES + 8, region->hash);
   }
   put_u64(page, page_checksum(page, id));
@@ -74,7 +75,8 @@ bool page_get_samples(const uint8_t *page, struct samples *samples) {
   for (size_t i = 0; i < samples->count; i++) {
     uint64_t place = get_u64(page + AT_REGIONS + i * REGION_BYTES);
     samples->regions[i] = (struct region){
-        .offset = place & ~UINT64_C(1),
+        .offset = round_down(place, PAGE_BYTES),
+        .trimmed = place % PAGE_BYTES >> 1,
         .is_long = place & 1,
         .hash = get_u32(page + AT_REGIONS + i * REGION_BYTES + 8),
     };

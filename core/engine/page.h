@@ -31,7 +31,8 @@ struct samples {
   struct region {
     uint64_t offset;
     bool is_long;
-    uint32_t hash; /* 0 for all zeroes */
+    uint16_t trimmed; /* one bit for each part that was trimmed and not written since */
+    uint32_t hash;    /* with zeroes for the trimmed parts; 0 for all zeroes */
   } regions[SAMPLED_REGIONS];
 };
 

@@ -55,10 +55,11 @@ bool prefetch_claim(struct reading *reading, const struct piece *piece) {
   return found;
 }
 
-/* False where another request's read begins. */
+/* False where another request's read begins, or an area that may have a bad sector. */
 static bool plan_neighbour(struct reading *reading, block_no block) {
   struct cache *cache = reading->cache;
-  if (ranges_watch(&cache->ranges, block))
+  if (ranges_watch(&cache->ranges, block) ||
+      areas_touch(&cache->hdd_state.avoided, block * cache->block_size, cache->block_size))
     return false;
   struct piece *piece = piece_of(reading, block);
   *piece = piece_for(cache, block, NO_SLOT);

@@ -77,33 +77,70 @@ static unit_mask units_needed(const struct cache *cache, const struct piece *pie
   return piece->store != STATE_EMPTY || piece->prefetch ? cache->all_units : piece->wanted;
 }
 
-/* Passing over cached blocks takes a disk no longer than skipping them, and cannot cost a turn. */
-static int read_misses(struct reading *reading) {
-  struct cache *cache = reading->cache;
+/* The bytes of the HDD from the first unit that is needed to the last. */
+static struct area area_of_misses(const struct reading *reading) {
+  const struct cache *cache = reading->cache;
   struct span missed = reading->missed;
-  if (!length_of(missed))
-    return 0;
   unit_mask head = units_needed(cache, piece_of(reading, missed.first));
   unit_mask tail = units_needed(cache, piece_of(reading, missed.end - 1));
-  uint64_t start = (uint64_t)__builtin_ctz(head) * cache->unit_size;
-  uint64_t end = (uint64_t)(length_of(missed) - 1) * cache->block_size +
-                 (32 - (uint64_t)__builtin_clz(tail)) * cache->unit_size;
-  if (!hdd_read(cache, data_of(reading, missed.first) + start,
-                missed.first * cache->block_size + start, end - start)) {
+  return (struct area){missed.first * cache->block_size +
+                           (uint64_t)__builtin_ctz(head) * cache->unit_size,
+                       min_u64((missed.end - 1) * cache->block_size +
+                                   (32 - (uint64_t)__builtin_clz(tail)) * cache->unit_size,
+                               cache->hdd_size)};
+}
+
+static int read_area(struct reading *reading, struct area area) {
+  uint64_t base = reading->window.first * reading->cache->block_size;
+  if (area.start >= min_u64(area.end, reading->cache->hdd_size))
+    return 0;
+  return hdd_read(reading->cache, reading->workspace->data + (area.start - base), area.start,
+                  area.end - area.start);
+}
+
+/* Reads no sector that the request can do without, since one of those may be bad. Blocks that came
+ * from the read buffer are read too, as a failed read may have spoiled them. */
+static int read_only_what_is_asked(struct reading *reading) {
+  struct cache *cache = reading->cache;
+  struct area run = {0, 0};
+  int result = 0;
+  for (block_no block = reading->missed.first; block < reading->missed.end; block++) {
+    struct piece *piece = piece_of(reading, block);
+    if ((piece->wanted | piece->valid) != cache->all_units)
+      residency_discard(cache, piece);
+    bool is_needed = piece->use_hdd || (piece->slot == NO_SLOT && !reading->warming) ||
+                     piece->store != STATE_EMPTY;
+    for (unit_mask units = is_needed ? piece->wanted & ~piece->valid : 0; units && !result;) {
+      uint32_t start, length;
+      units_take_run(cache, &units, &start, &length);
+      uint64_t offset = block * cache->block_size + start;
+      if (offset != run.end) {
+        result = read_area(reading, run);
+        run.start = offset;
+      }
+      run.end = offset + length;
+    }
+  }
+  return result ? result : read_area(reading, run);
+}
+
+/* Passing over cached blocks takes a disk no longer than skipping them, and cannot cost a turn. But
+ * a bad sector costs seconds at each visit, so an area that has failed is not passed over again. */
+static int read_misses(struct reading *reading) {
+  if (!length_of(reading->missed))
+    return 0;
+  struct areas *avoided = &reading->cache->hdd_state.avoided;
+  struct area area = area_of_misses(reading);
+  if (areas_touch(avoided, area.start, area.end - area.start))
+    return read_only_what_is_asked(reading);
+  if (!read_area(reading, area)) {
     prefetch_keep(reading);
     return 0;
   }
-
-  /* The bad sector may be one that the request does not need. */
-  for (block_no block = missed.first; block < missed.end; block++)
-    residency_discard(cache, piece_of(reading, block));
-  int result = 0;
-  for (block_no block = missed.first; block < missed.end && !result; block++) {
-    struct piece *piece = piece_of(reading, block);
-    /* The failed read may have spoiled what came from the read buffer, too. */
-    if (piece->use_hdd || (piece->slot == NO_SLOT && !reading->warming))
-      result = read_units(cache, block, piece->wanted & ~piece->valid, data_of(reading, block));
-  }
+  areas_add(avoided, area.start, area.end - area.start);
+  int result = read_only_what_is_asked(reading);
+  if (result) /* the fault is in what the client asked for, or in the whole disk */
+    areas_remove(avoided, area.start, area.end - area.start);
   return result;
 }
 

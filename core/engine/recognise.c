@@ -54,7 +54,7 @@ int recognise_hdd(struct cache *cache, const struct cache_setup *setup, struct r
   struct samples expected = cache->identity.samples;
   int result = load_marker(cache, &expected, &hdd->has_marker, error);
   if (!result)
-    result = samples_take(cache->hdd, cache->identity.buffer, &hdd->found, error);
+    result = samples_take(cache->hdd, cache->identity.buffer, &expected, &hdd->found, error);
   if (result)
     return result;
   enum likeness likeness =

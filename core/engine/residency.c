@@ -77,6 +77,8 @@ struct policy *residency_change_policy(struct cache *cache, struct policy *polic
   struct residency *residency = &cache->residency;
   struct policy *previous = residency->policy;
   residency->policy = policy;
+  if (previous != policy && policy_inherit(policy, previous))
+    return previous;
   slot_set_clear(&residency->ranked);
   for (slot_no slot = 0; slot < cache->layout.slots; slot++) {
     breathe(cache, slot);
@@ -172,7 +174,7 @@ void residency_install(struct cache *cache, struct piece *piece, enum access acc
                           .state = piece->store};
   bool hdd_unsynced = cache->hdd_state.changes != cache->hdd_state.synced; /* Rule 3 */
   map_install(&cache->map, slot, &record, record.state == STATE_CLEAN && hdd_unsynced);
-  if (record.state == STATE_CLEAN && cache->hdd_state.in_doubt)
+  if (record.state == STATE_CLEAN && hdd_doubts_block(cache, piece->block))
     map_withdraw(&cache->map, slot); /* Rule 4 */
   cache->map.slots[slot].rewritten = piece->dirty && access == ACCESS_WRITE;
   piece->new_slot = NO_SLOT;

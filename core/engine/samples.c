@@ -8,16 +8,70 @@
 #define DIFFERENCES_OF_ANOTHER_DISK 3   /* at the least: a mount alone can change two regions */
 #define MATCHES_OF_A_REFORMATTED_DISK 8 /* more than two new filesystems have in common */
 
-static uint32_t region_length(const struct samples *samples, uint32_t index) {
+uint32_t region_length(const struct samples *samples, uint32_t index) {
   const struct region *region = &samples->regions[index];
   return (uint32_t)min_u64(region->is_long ? LONG_REGION_BYTES : PAGE_BYTES,
                            samples->hdd_size - region->offset);
+}
+
+/* A region is trimmed in parts, so that a trim of the free space beside a superblock leaves that
+ * superblock in use. These are the pages at which they begin; a short region has only the first. */
+static const uint8_t part_starts[] = {0, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 17};
+#define PARTS (COUNT_OF(part_starts) - 1)
+
+/* Within the region, and cut off at its end. */
+static uint64_t part_start(const struct samples *samples, uint32_t index, unsigned part) {
+  return min_u64((uint64_t)part_starts[part] * PAGE_BYTES, region_length(samples, index));
+}
+
+/* The parts of a region that a byte range touches or, with `wholly`, covers. */
+static uint16_t parts_in(const struct samples *samples, uint32_t index, uint64_t offset,
+                         uint64_t length, bool wholly) {
+  uint16_t parts = 0;
+  for (unsigned part = 0; part < PARTS; part++) {
+    uint64_t start = samples->regions[index].offset + part_start(samples, index, part);
+    uint64_t end = samples->regions[index].offset + part_start(samples, index, part + 1);
+    if (start < end && (wholly ? offset <= start && end <= offset + length
+                               : offset < end && start < offset + length))
+      parts |= (uint16_t)(1u << part);
+  }
+  return parts;
+}
+
+uint32_t samples_note_trimmed(struct samples *samples, uint64_t offset, uint64_t length) {
+  uint32_t changed = 0;
+  FOR_EACH_REGION (index, samples_touched(samples, offset, length)) {
+    uint16_t parts = parts_in(samples, index, offset, length, false);
+    changed |= parts & ~samples->regions[index].trimmed ? UINT32_C(1) << index : 0;
+    samples->regions[index].trimmed |= parts;
+  }
+  return changed;
+}
+
+void samples_note_written(struct samples *samples, uint64_t offset, uint64_t length) {
+  FOR_EACH_REGION (index, samples_touched(samples, offset, length))
+    samples->regions[index].trimmed &= (uint16_t)~parts_in(samples, index, offset, length, true);
+}
+
+static void inherit_trims(struct samples *samples, const struct samples *earlier) {
+  for (uint32_t index = 0; index < earlier->count; index++)
+    for (unsigned part = 0; part < PARTS; part++) {
+      uint64_t start = part_start(earlier, index, part);
+      if (earlier->regions[index].trimmed >> part & 1)
+        samples_note_trimmed(samples, earlier->regions[index].offset + start,
+                             part_start(earlier, index, part + 1) - start);
+    }
 }
 
 int region_hash(struct device *hdd, const struct samples *samples, uint32_t index, uint8_t *buffer,
                 uint32_t *hash) {
   uint32_t length = region_length(samples, index);
   int result = device_read(hdd, buffer, length, samples->regions[index].offset);
+  for (unsigned part = 0; part < PARTS; part++) {
+    uint64_t start = part_start(samples, index, part);
+    if (samples->regions[index].trimmed >> part & 1)
+      memset(buffer + start, 0, part_start(samples, index, part + 1) - start);
+  }
   if (!result)
     *hash = is_all_zero(buffer, length) ? 0 : (uint32_t)checksum_of(buffer, length, 0) | 1;
   return result;
@@ -40,7 +94,15 @@ static void add_region(struct samples *samples, uint64_t offset, bool is_long) {
     samples->regions[samples->count++] = (struct region){.offset = offset, .is_long = is_long};
 }
 
-static void choose_regions(struct device *hdd, struct samples *samples) {
+static bool has_trims(const struct samples *samples) {
+  for (uint32_t index = 0; index < samples->count; index++)
+    if (samples->regions[index].trimmed)
+      return true;
+  return false;
+}
+
+static void choose_regions(struct device *hdd, const struct samples *earlier,
+                           struct samples *samples) {
   struct survey survey = {.partitions = 0};
   if (hdd->ops->survey)
     hdd->ops->survey(hdd, &survey);
@@ -54,14 +116,21 @@ static void choose_regions(struct device *hdd, struct samples *samples) {
   /* A large disk that is mostly empty has its data near the start. */
   for (uint64_t offset = 4 * MIB; offset <= GIB; offset *= 4)
     add_region(samples, offset, false);
+  /* On a disk that gets trims, a new place may have been trimmed unseen. */
+  if (has_trims(earlier)) {
+    for (uint32_t index = 0; index < earlier->count; index++)
+      add_region(samples, earlier->regions[index].offset, false);
+    inherit_trims(samples, earlier);
+    return;
+  }
   uint32_t spread = SAMPLED_REGIONS - samples->count;
   for (uint32_t i = 1; i <= spread; i++)
     add_region(samples, hdd->size / spread * i - 1, false);
 }
 
-int samples_take(struct device *hdd, uint8_t *buffer, struct samples *samples,
-                 struct error *error) {
-  choose_regions(hdd, samples);
+int samples_take(struct device *hdd, uint8_t *buffer, const struct samples *earlier,
+                 struct samples *samples, struct error *error) {
+  choose_regions(hdd, earlier, samples);
   int failure = 0;
   for (uint32_t i = 0; i < samples->count; i++) {
     int result = region_hash(hdd, samples, i, buffer, &samples->regions[i].hash);
@@ -90,6 +159,7 @@ static bool present_hash(struct device *hdd, uint8_t *buffer, const struct sampl
                          uint32_t index, const struct samples *found, uint32_t *hash) {
   for (uint32_t i = 0; i < found->count; i++)
     if (found->regions[i].offset == expected->regions[index].offset &&
+        found->regions[i].trimmed == expected->regions[index].trimmed &&
         region_length(found, i) == region_length(expected, index) && !(found->in_flux >> i & 1)) {
       *hash = found->regions[i].hash;
       return true;

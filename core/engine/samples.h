@@ -7,11 +7,23 @@
 #define LONG_REGION_BYTES (68 * KIB)
 #define FIRST_REGION 0 /* the start of the disk, with its UUID and its partition table */
 
+#define FOR_EACH_REGION(index, regions)                                                            \
+  for (uint32_t rest = (regions), index; rest && ((index) = (uint32_t)__builtin_ctz(rest), true);  \
+       rest &= rest - 1)
+
 /* Each `buffer` is aligned and holds a long region. */
 int region_hash(struct device *hdd, const struct samples *samples, uint32_t index, uint8_t *buffer,
                 uint32_t *hash);
-/* Chooses regions and hashes them. One that cannot be read is left in flux. */
-int samples_take(struct device *hdd, uint8_t *buffer, struct samples *samples, struct error *error);
+/* Chooses regions and hashes them. One that cannot be read is left in flux. What `earlier` knows to
+ * be trimmed stays so. */
+int samples_take(struct device *hdd, uint8_t *buffer, const struct samples *earlier,
+                 struct samples *samples, struct error *error);
+uint32_t region_length(const struct samples *samples, uint32_t index);
+
+/* A disk may change trimmed bytes at any later time, so they say nothing about it until they are
+ * written again. Trimming returns the regions of which more is trimmed than before. */
+uint32_t samples_note_trimmed(struct samples *samples, uint64_t offset, uint64_t length);
+void samples_note_written(struct samples *samples, uint64_t offset, uint64_t length);
 /* The regions that a byte range touches, one bit each. */
 uint32_t samples_touched(const struct samples *samples, uint64_t offset, uint64_t length);
 

@@ -27,6 +27,7 @@ void cache_status(struct cache *cache, struct cache_status *status) {
       .cached_blocks = cache->map.current,
       .dirty_blocks = min_u64(cache->map.dirty.count + cache->sweep.settling, cache->map.current),
       .damaged_blocks = cache->map.damaged,
+      .hdd_avoided_bytes = areas_bytes(&cache->hdd_state.avoided),
       .hdd_size = cache->hdd_size,
       .memory_bytes = cache->memory_bytes,
   };
@@ -49,13 +50,9 @@ void cache_options(struct cache *cache, struct options *options) {
 }
 
 static bool needs_new_policy(const struct options *old, const struct options *new) {
-  bool same = !strcmp(old->policy, new->policy) && !strcmp(old->admission, new->admission) &&
-              old->favor == new->favor &&
-              (old->mode == MODE_WRITEBACK) == (new->mode == MODE_WRITEBACK);
-#define X(field, ...) same &= old->tunables.field == new->tunables.field;
-  POLICY_TUNABLES(X)
-#undef X
-  return !same;
+  return strcmp(old->policy, new->policy) || strcmp(old->admission, new->admission) ||
+         old->favor != new->favor || !policy_tunables_equal(&old->tunables, &new->tunables) ||
+         (old->mode == MODE_WRITEBACK) != (new->mode == MODE_WRITEBACK);
 }
 
 int cache_configure(struct cache *cache, const struct options *options, struct error *error) {

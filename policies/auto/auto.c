@@ -43,7 +43,6 @@ struct automatic {
   struct trial trials[PLANS];
   uint32_t sampling; /* the trials see one zone in this many */
   uint32_t zone_blocks, short_blocks, visited;
-  double wear_price;
   unsigned chosen, periods_behind;
 
   struct run runs[2][TRACKED_RUNS];
@@ -73,7 +72,6 @@ static void auto_setup(void *state, const struct rule_env *env, struct arena *ar
   around_setup(&self->around, &config, arena);
   self->zone_blocks = blocks_in(ZONE_BYTES, config.block_size);
   self->short_blocks = blocks_in(SHORT_RUN_BYTES, config.block_size);
-  self->wear_price = wear_prices[config.favor];
 
   self->sampling = config.capacity / TRIAL_BLOCKS + 1;
   if (self->sampling < LEAST_SAMPLING && config.capacity >= TRIAL_BLOCKS)
@@ -86,8 +84,16 @@ static void auto_setup(void *state, const struct rule_env *env, struct arena *ar
   self->placement.plan = plan_at(self->chosen);
 }
 
+static const struct policy_config *config_of(const struct automatic *self) {
+  return &self->placement.queues.env->config;
+}
+
+static double wear_cost(const struct automatic *self, const struct trial *trial) {
+  return wear_prices[config_of(self)->favor] * trial->ssd_mib;
+}
+
 static double cost_of(const struct automatic *self, unsigned index) {
-  double cost = self->trials[index].hdd_ms + self->wear_price * self->trials[index].ssd_mib;
+  double cost = self->trials[index].hdd_ms + wear_cost(self, &self->trials[index]);
   return plan_at(index).replacement == REPLACE_LRU ? LRU_HANDICAP * cost : cost;
 }
 
@@ -150,8 +156,9 @@ static void auto_request(void *state, block_no first, uint32_t count, enum acces
     end = (zone + 1) * self->zone_blocks;
     end = end < self->last_end ? end : self->last_end;
     if ((scramble(zone) >> 32) * self->sampling >> 32 == 0)
-      visit_trials(self, &(struct visit){block, (uint32_t)(end - block), zone, access,
-                                         self->short_run, block == first ? seeks : 0});
+      visit_trials(self,
+                   &(struct visit){block, (uint32_t)(end - block), zone, access, self->short_run,
+                                   config_of(self)->write_back, block == first ? seeks : 0});
   }
 }
 
@@ -200,7 +207,7 @@ static void auto_explain(const void *state, char *text, size_t size) {
     snprintf(why, sizeof why,
              "in trials it costs %.0f%% less than the dearest of %d plans, %.0f%% of it for wear",
              100 * (1 - cost / dearest), PLANS,
-             100 * (1 - chosen->hdd_ms / (chosen->hdd_ms + self->wear_price * chosen->ssd_mib)));
+             100 * (1 - chosen->hdd_ms / (chosen->hdd_ms + wear_cost(self, chosen))));
   uint32_t around = auto_read_around(self);
   snprintf(text, size, "%s; admits %s reads and %s writes%s; reads %u KiB around a miss: %s",
            replacements[plan->replacement], gates[plan->gates[ACCESS_READ]],

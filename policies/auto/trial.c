@@ -60,7 +60,7 @@ void trial_visit(struct trial *trial, const struct visit *visit) {
     else if (placement_admit(&trial->placement, block, visit->access, visit->short_run))
       slot = bring_in(trial, block);
     stored += slot != NO_ENTRY && (is_write || !hit);
-    if (is_write && slot != NO_ENTRY && trial->env.config.write_back) {
+    if (is_write && slot != NO_ENTRY && visit->write_back) {
       dirtied += !trial->dirty[slot];
       trial->dirty[slot] = true;
     } else {

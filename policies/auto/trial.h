@@ -12,7 +12,7 @@ struct visit {
   uint32_t count;
   uint64_t zone;
   enum access access;
-  bool short_run;
+  bool short_run, write_back;
   double seeks; /* what it costs to reach, if the HDD has to serve it */
 };
 

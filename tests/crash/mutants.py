@@ -53,7 +53,7 @@ MUTANTS = [
     Mutant(4, "a flusher trusts a sync that follows another's failed one", "hdd.c",
            "!result && cache->hdd_state.failed_syncs != failed_syncs", "false"),
     Mutant(4, "a block read from an HDD in doubt is recorded", "residency.c",
-           "&& cache->hdd_state.in_doubt", "&& false"),
+           "&& hdd_doubts_block(cache, piece->block)", "&& false"),
     Mutant(5, "the timer commits but never seals", "background.c",
            "journal_seal(cache);", "journal_commit(cache);"),
     Mutant(5, "an unsealed commit's data is not verified", "recover.c",

@@ -172,14 +172,20 @@ static void eviction_takes_constant_time(void **state) {
   for_each_pairing(2000, check_search_is_short);
 }
 
+static uint64_t never_again(void *context, slot_no slot) {
+  (void)context;
+  (void)slot;
+  return UINT64_MAX;
+}
+
 static void check_memory(struct policy_config config) {
   size_t stated = policy_memory(&config);
   config.disk_blocks = UINT64_C(1) << 50;
   assert_int_equal(policy_memory(&config), stated);
-  struct arena arena = {0};
-  assert_non_null(policy_build(&config, &(struct policy_host){0}, &arena));
-  assert_int_equal(arena.bytes, stated);
-  arena_free(arena);
+  struct policy *policy = policy_create(&config, &(struct policy_host){.next_use = never_again});
+  assert_non_null(policy);
+  assert_int_equal(policy_bytes_taken(policy), stated);
+  policy_destroy(policy);
 }
 
 static void memory_is_stated_and_ignores_the_disk(void **state) {
