@@ -1,5 +1,9 @@
 /* All I/O goes through this table: local disks, remote ones and simulated ones.
- * Every operation may block, may be called from many threads, and allocates nothing. */
+ * Every operation may block, may be called from many threads, and allocates nothing.
+ *
+ * -ENOSPC and -EDQUOT mean that freeing space would help. A local disk that was removed or cut
+ * short gives -ENODEV for every change and sync, and for reads of what it has lost. A change that
+ * fails may be done in part. tests/unit/test_device_contract.c holds real devices to all this. */
 #pragma once
 
 #include <stdbool.h>
@@ -7,7 +11,7 @@
 #include <stdint.h>
 
 /* Any offset, length and buffer within the device is allowed; a device aligns what it must.
- * Callers never have overlapping writes in flight. A short transfer is -EIO. */
+ * Callers never have overlapping writes in flight. A part is never a short success. */
 struct io {
   void *buffer;
   uint64_t offset;
@@ -41,7 +45,8 @@ struct device_ops {
   int (*sync)(struct device *device);
   /* On a remote device, this and `discard` are durable at return. */
   int (*zero)(struct device *device, uint64_t offset, uint64_t length, unsigned flags);
-  /* A hint: each sector keeps its data or becomes zero. Succeeds where it is not supported. */
+  /* A hint, which succeeds where it is not supported. NBD and ATA promise nothing about the range
+   * afterwards: until it is written again it may read as anything, and differently each time. */
   int (*discard)(struct device *device, uint64_t offset, uint64_t length);
   /* The length, from 1 to `length`, of the run at `offset` that is all hole (reads as zero) or all
    * data. When in doubt it is data. */
@@ -59,6 +64,11 @@ struct device {
   uint64_t size;
   bool is_remote; /* a lost link takes unsynced writes with it */
 };
+
+static inline void io_set_results(struct io *batch, size_t count, int result) {
+  for (size_t i = 0; i < count; i++)
+    batch[i].result = result;
+}
 
 /* Each returns the first failure in the batch, or 0. */
 static inline int io_failure(const struct io *batch, size_t count) {

@@ -2,6 +2,7 @@
 import concurrent.futures
 import ctypes
 import errno
+import os
 import pathlib
 import struct
 
@@ -9,6 +10,7 @@ import nbd
 import pytest
 
 from tests.support.cache import KEEP_DIRTY
+from tests.support.mishaps import assert_fails
 from tests.support.model import Model
 from tools.rig.build import KIB, MIB, run
 from tools.rig.images import filled_image, sparse_image
@@ -73,11 +75,17 @@ def test_forbidden_io_uring(small_cache):
     assert server.log().count("io_uring is not available") == 2
 
 
-def test_filesystem_without_direct_io(make_cache, folder, cleanup):
-    ram = folder / "ram"
-    ram.mkdir()
-    run_or_skip("mount", "-t", "ramfs", "ramfs", ram)
-    cleanup.callback(run, "umount", "--lazy", ram)
+@pytest.fixture
+def ram(folder, cleanup):
+    """A ramfs, which has neither O_DIRECT nor fallocate."""
+    path = folder / "ram"
+    path.mkdir()
+    run_or_skip("mount", "-t", "ramfs", "ramfs", path)
+    cleanup.callback(run, "umount", "--lazy", path)
+    return path
+
+
+def test_filesystem_without_direct_io(make_cache, ram):
     cache = make_cache(ssd=sparse_image(ram / "ssd", 16 * MIB),
                        hdd=filled_image(ram / "hdd", 24 * MIB))
     server = cache.serve(policy="lru")
@@ -111,6 +119,52 @@ def test_zero_and_trim_reach_a_block_device(make_cache, loop_device, folder):
     server.stop()
     model.verify_image(image)
     assert image.stat().st_blocks * 512 < 13 * MIB
+
+
+def test_a_refused_zero_keeps_an_unflushed_write(make_cache, loop_device, ram):
+    image = sparse_image(ram / "hdd", 24 * MIB)
+    model = Model(image)
+    server = make_cache(hdd=loop_device(image)).serve(direct="off", mode="writearound")
+    client = server.connect()
+    model.write(client, 64 * KIB, 2 * MIB)
+    assert_fails(client.zero, 64 * KIB, 2 * MIB, nbd.CMD_FLAG_FAST_ZERO, code=errno.ENOTSUP)
+    client.flush()
+    model.verify(client)
+    model.verify_image(image)
+
+
+@pytest.mark.parametrize("direct", ["on", "off"])
+def test_a_disk_that_zeroes_quickly_takes_a_fast_zero(make_cache, loop_device, folder, direct):
+    image = filled_image(folder / "hdd", 24 * MIB)
+    model = Model(image)
+    client = make_cache(hdd=loop_device(image)).serve(direct=direct).connect()
+    model.zero(client, MIB, 2 * MIB, nbd.CMD_FLAG_FAST_ZERO)
+    model.verify(client)
+
+
+@pytest.mark.parametrize("verb", ["trim", "zero"])
+@pytest.mark.parametrize("preallocated", ["never", "before the start", "while serving"])
+def test_only_a_sparse_image_gives_space_back(make_cache, preallocated, verb):
+    size = 24 * MIB
+    cache = make_cache(hdd=size)
+
+    def preallocate():
+        with open(cache.hdd, "r+b") as image:
+            os.posix_fallocate(image.fileno(), 0, size)
+
+    if preallocated == "before the start":
+        preallocate()
+    client = cache.serve(mode="writearound").connect()
+    if preallocated == "while serving":
+        preallocate()
+    client.pwrite(b"x" * (size // 2 if preallocated == "while serving" else size), 0)
+    client.flush()
+    for offset in 0, size // 2:
+        getattr(client, verb)(size // 2, offset)
+    client.flush()
+    allocated = cache.hdd.stat().st_blocks * 512
+    assert allocated < MIB if preallocated == "never" else allocated >= size
+    assert verb == "trim" or not any(client.pread(MIB, 0))
 
 
 @pytest.mark.parametrize("kind", ["file", "block"])

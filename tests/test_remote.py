@@ -6,7 +6,7 @@ import shutil
 import nbd
 import pytest
 
-from tests.support.cache import KEEP_DIRTY, read_at
+from tests.support.cache import KEEP_DIRTY, read_at, write_at
 from tests.support.mishaps import assert_fails
 from tests.support.model import Model, assert_same
 from tests.support.scripted import COPY, scripted_disk
@@ -236,6 +236,48 @@ def test_block_size_limits(make_cache, nbdkit, image, least, most):
     server.drain()
     assert server.status()["hdd_errors"] == 0
     model.verify_image(image)
+
+
+def btrfs_image(path):
+    run("mkfs.btrfs", "--quiet", "--nodiscard", filled_image(path, 128 * MIB))
+    return path
+
+
+def ntfs_image(path):
+    """Its master file table is moved away from the start, as Windows places it."""
+    cluster, field, place = 4 * KIB, 48, 6 * MIB
+    run("mkntfs", "--quiet", "--fast", "--force", "-c", cluster, filled_image(path, 128 * MIB))
+    table = int.from_bytes(read_at(path, 8, field), "little") * cluster
+    write_at(path, read_at(path, 64 * KIB, table), place)
+    write_at(path, (place // cluster).to_bytes(8, "little"), field)
+    return path
+
+
+@pytest.mark.parametrize("make_image", [btrfs_image, ntfs_image])
+def test_a_filesystem_is_known_by_its_uuid(make_cache, nbdkit, folder, make_image):
+    """Only the UUID shows that a disk is the same, once nearly all of it has changed."""
+    image = make_image(folder / "remote.img")
+    cache = make_cache(hdd=nbdkit("file", image).uri)
+    server = cache.serve(**KEEP_DIRTY)
+    server.connect().pwrite(b"dirty", 30 * MIB)
+    server.stop()
+    write_at(image, b"changed" * (17 * MIB), 7 * MIB)
+    assert "written without the cache" in cache.refused()
+
+
+def test_a_cache_that_recorded_no_uuid_still_opens(make_cache, launch, folder):
+    """Version 1.0.0 probed only the first 64 KiB, and the superblock of btrfs follows them."""
+    image = btrfs_image(folder / "remote.img")
+    remote = launch(scripted_disk(image, f"[ ! -e blind ] || [ $4 != {64 * KIB} ] || exit 1"))
+    (folder / "blind").touch()
+    cache = make_cache(hdd=remote.uri)
+    server = cache.serve(**KEEP_DIRTY)
+    server.connect().pwrite(b"dirty", 30 * MIB)
+    server.stop()
+    (folder / "blind").unlink()
+    server.start()
+    assert server.status()["dirty_blocks"] == 1
+    assert server.connect().pread(5, 30 * MIB) == b"dirty"
 
 
 def test_read_only_export_is_refused(make_cache, nbdkit, image):

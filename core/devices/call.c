@@ -6,7 +6,8 @@
 
 #include "core/util.h"
 
-/* A server works long on each zero or trim. With many at once it would seem to hang. */
+/* A server may take long over each zero or trim. With many at once it could stay silent for so long
+ * that the link would count as lost. */
 #define CLEARING_DEPTH 4
 
 static bool is_clearing(const struct call *call) {
@@ -36,15 +37,11 @@ static bool is_offered(const struct call *call, const struct offer *offer) {
   }
 }
 
-void call_fail(struct call *call, int result) {
-  for (size_t i = 0; i < call->count; i++)
-    call->batch[i].result = result;
-}
-
 void call_rewind(struct call *call, const struct offer *offer) {
   bool offered = is_offered(call, offer);
-  call_fail(call, offered ? 0 : -ENOTSUP);
+  io_set_results(call->batch, call->count, offered ? 0 : -ENOTSUP);
   call->next_part = offered && call->verb != VERB_FLUSH ? 0 : call->count;
+  call->may_have_changed |= call->in_flight != 0;
   call->part_sent = call->in_flight = 0;
   call->extent_length = 0;
   call->was_turned_away = false;
@@ -60,10 +57,11 @@ void call_rewind(struct call *call, const struct offer *offer) {
 
 static void finish_command(struct command *command, int code) {
   struct call *call = command->call;
+  call->may_have_changed |= !code && command->part;
   if (code == ESHUTDOWN)
     call->was_turned_away = true;
   if (code && !command->part)
-    call_fail(call, -code);
+    io_set_results(call->batch, call->count, -code);
   else if (code && !command->part->result)
     command->part->result = -code;
   call->in_flight--;

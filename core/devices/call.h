@@ -26,7 +26,8 @@ struct call {
   /* Results, beside those in the batch. */
   uint64_t extent_length;
   bool is_hole;
-  bool was_turned_away; /* the server is shutting down */
+  bool was_turned_away;  /* the server is shutting down */
+  bool may_have_changed; /* a command succeeded, or was in flight when a connection was lost */
 
   /* Progress on the present connection. */
   size_t next_part;
@@ -41,4 +42,3 @@ bool call_is_change(const struct call *call);
 void call_rewind(struct call *call, const struct offer *offer);
 /* Sends what may be sent now, and returns whether the call is over. */
 bool call_advance(struct call *call, const struct connection *connection);
-void call_fail(struct call *call, int result);

@@ -21,7 +21,9 @@ struct waiter {
   TAILQ_ENTRY(waiter) queue;
   struct call *call;
   struct condition woken;
-  uint64_t deadline; /* set by the first outage that it meets, so that no flapping resets it */
+  /* Set by the first outage that the call meets, or a link that keeps dropping would hold it for
+   * ever. */
+  uint64_t deadline;
   uint64_t covered_writes; /* `writes` when it was started */
   bool is_started, is_over;
 };
@@ -42,7 +44,8 @@ struct link {
   bool has_driver, is_stopping;
   uint64_t quiet_since; /* while calls are in flight: the server's last sign of life */
 
-  /* Calls that left unflushed data: those answered, and those of them flushed or lost. */
+  /* `writes` counts the calls that left unflushed data on the server, and `settled_writes` those
+   * whose data has since been flushed or lost. */
   uint64_t writes, settled_writes;
   bool has_lost_writes, has_flushed;
 
@@ -54,7 +57,8 @@ struct link {
   uint64_t pause; /* before the next attempt; grows until a call is answered */
 };
 
-/* How long a server that owes replies may say nothing. The other half is for reconnecting. */
+/* How long a server that owes replies may say nothing. Half the timeout is kept for reconnecting.
+ */
 static uint64_t silence_limit(const struct link *link) {
   return link->is_stopping ? LEAST_SILENCE : max_u64(link->timeout / 2, LEAST_SILENCE);
 }
@@ -185,7 +189,8 @@ static void account_for(struct link *link, const struct waiter *waiter) {
     link->writes++;
   if (call->verb != VERB_FLUSH)
     return;
-  /* Whatever a failed flush covered is reported by its failure. */
+  /* A failed flush settles its writes too: its caller learns of the loss, which is reported once.
+   */
   link->settled_writes = max_u64(link->settled_writes, waiter->covered_writes);
   link->has_flushed = !call->batch->result;
 }
@@ -248,7 +253,7 @@ static void wait_for_connection(struct link *link, struct waiter *waiter) {
   start_dialler(link);
   waiter->deadline = min_u64(waiter->deadline, link->give_up_at);
   if (link->is_stopping || clock_now() >= waiter->deadline) {
-    call_fail(waiter->call, -EIO);
+    io_set_results(waiter->call->batch, waiter->call->count, -EIO);
     end_wait(link, waiter);
   } else {
     condition_wait(&waiter->woken, &link->mutex, waiter->deadline);
@@ -288,7 +293,8 @@ void link_call(struct link *link, struct call *call) {
 int link_sync(struct link *link) {
   struct io flush = {0};
   mutex_lock(&link->mutex);
-  /* With nothing to flush it needs no server. The first one covers an earlier process's writes. */
+  /* With nothing to flush, a sync succeeds even during an outage. The first is always sent, since
+   * an earlier process may have left unflushed writes on the server. */
   if (link->writes > link->settled_writes || !link->has_flushed)
     call_locked(link, &(struct call){.verb = VERB_FLUSH, .batch = &flush, .count = 1});
   int result = link->has_lost_writes ? -EIO : flush.result;

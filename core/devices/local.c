@@ -1,6 +1,7 @@
 /* A file or a block device, with O_DIRECT through io_uring where the system allows them. */
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <linux/fs.h>
 #include <stdlib.h>
 #include <string.h>
@@ -10,12 +11,12 @@
 
 #include "core/devices/align.h"
 #include "core/devices/claim.h"
+#include "core/devices/clearing.h"
 #include "core/devices/probe.h"
 #include "core/devices/rings.h"
 #include "core/util.h"
 
 #define COMMON_BLOCK 4096
-#define SPARE_RINGS 2 /* for commits and administration */
 
 struct local {
   struct aligned_device aligned;
@@ -26,11 +27,40 @@ struct local {
    * offset on, only ever goes through `fd`. */
   uint64_t data_end;
   struct ring_pool rings;
+  struct clearer clearer;
+  struct logger logger;
+  const char *role;
+  atomic_bool has_logged_shrinking;
   char name[];
 };
 
 static struct local *local_of(struct device *device) {
   return (struct local *)device;
+}
+
+/* ---- Removal ---- */
+
+/* Linux sets the size of a removed disk to 0, and then fails writes with ENOSPC, as if freeing
+ * space could help. An image that was cut short is worse: a write would grow it again, and what was
+ * cut off would read as zeroes. So either gives -ENODEV for as long as it is too short. */
+static int check_size(struct local *local) {
+  const struct device *device = &local->aligned.device;
+  off_t size = lseek(local->fd, 0, SEEK_END);
+  if (size < 0)
+    return -errno;
+  if ((uint64_t)size >= device->size)
+    return 0;
+  if (!atomic_exchange(&local->has_logged_shrinking, true))
+    log_line(&local->logger, LOG_TROUBLE,
+             "the %s %s was removed or cut short: it has %" PRIu64 " of its %" PRIu64
+             " bytes; bring it back whole, then restart",
+             local->role, local->name, (uint64_t)size, device->size);
+  return -ENODEV;
+}
+
+/* Names removal as the cause of a failure, if it is. */
+static int explain(struct local *local, int result) {
+  return result && check_size(local) == -ENODEV ? -ENODEV : result;
 }
 
 /* ---- Transfers ---- */
@@ -70,66 +100,49 @@ static int local_sync(struct device *device) {
   struct local *local = local_of(device);
   if (local->aligned.is_read_only)
     return 0;
-  return TEMP_FAILURE_RETRY(fdatasync(local->fd)) ? -errno : 0;
+  if (TEMP_FAILURE_RETRY(fdatasync(local->fd)))
+    return explain(local, -errno);
+  return check_size(local); /* the sync succeeds even if the data has been cut off */
 }
 
 static void local_transfer(struct device *device, enum transfer transfer, struct io *batch,
                            size_t count) {
   struct local *local = local_of(device);
   bool is_write = transfer != TRANSFER_READ;
+  int refusal = is_write ? check_size(local) : 0;
+  if (refusal) {
+    io_set_results(batch, count, refusal);
+    return;
+  }
   ring_pool_transfer(&local->rings, local->data_fd, is_write, batch, count, local->data_end);
   for (size_t i = 0; i < count; i++)
-    batch[i].result = finish(local, is_write, &batch[i]);
+    batch[i].result = explain(local, finish(local, is_write, &batch[i]));
 
   int synced = transfer == TRANSFER_DURABLE_WRITE ? local_sync(device) : 0;
-  for (size_t i = 0; synced && i < count; i++)
-    batch[i].result = synced;
+  if (synced)
+    io_set_results(batch, count, synced);
 }
 
 /* ---- Zeroes and holes ---- */
 
-static int clearing_result(long returned) {
-  if (!returned)
-    return 0;
-  bool is_unsupported = errno == ENOSYS || errno == ENOTTY || errno == ENODEV || errno == EINVAL;
-  return is_unsupported ? -ENOTSUP : -errno;
-}
-
-static int allocate(const struct local *local, int mode, uint64_t offset, uint64_t length) {
-  return clearing_result(TEMP_FAILURE_RETRY(
-      fallocate(local->fd, mode | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length)));
-}
-
-static int range_ioctl(const struct local *local, unsigned long command, uint64_t offset,
-                       uint64_t length) {
-  uint64_t range[2] = {offset, length};
-  return clearing_result(TEMP_FAILURE_RETRY(ioctl(local->fd, command, range)));
-}
-
 static int local_zero(struct device *device, uint64_t offset, uint64_t length, unsigned flags) {
   struct local *local = local_of(device);
-  /* On a block device too, a punched hole reads as zero, and is never written out. */
-  int result = -ENOTSUP;
-  if (flags & ZERO_MAY_TRIM)
-    result = allocate(local, FALLOC_FL_PUNCH_HOLE, offset, length);
-  if (result != -ENOTSUP)
-    return result;
-  if (local->is_block)
-    return flags & ZERO_FAST ? -ENOTSUP : range_ioctl(local, BLKZEROOUT, offset, length);
-  return allocate(local, FALLOC_FL_ZERO_RANGE, offset, length);
+  int result = check_size(local);
+  return result ? result : explain(local, clearer_zero(&local->clearer, offset, length, flags));
 }
 
 static int local_discard(struct device *device, uint64_t offset, uint64_t length) {
   struct local *local = local_of(device);
-  return local->is_block ? range_ioctl(local, BLKDISCARD, offset, length)
-                         : allocate(local, FALLOC_FL_PUNCH_HOLE, offset, length);
+  int result = check_size(local);
+  return result ? result : explain(local, clearer_discard(&local->clearer, offset, length));
 }
 
 static uint64_t local_extent(struct device *device, uint64_t offset, uint64_t length,
                              bool *is_hole) {
   struct local *local = local_of(device);
   *is_hole = false;
-  if (local->is_block)
+  /* lseek would call the part of an image that was cut off a hole, and so pass it for zeroes. */
+  if (local->is_block || check_size(local))
     return length;
   off_t end = lseek(local->fd, (off_t)offset, SEEK_DATA);
   if (end == (off_t)offset)
@@ -207,8 +220,7 @@ static void choose_io_path(struct local *local, const struct stat *file,
              "the %s %s goes through the page cache: O_DIRECT is %s%s", request->role, local->name,
              result ? "not available: " : "turned off", result ? strerror(-result) : "");
 
-  size_t rings = options->buffers + options->flushers + SPARE_RINGS;
-  result = options->io_uring ? ring_pool_init(&local->rings, rings) : 0;
+  result = options->io_uring ? ring_pool_init(&local->rings) : 0;
   if (!options->io_uring || result)
     log_line(&request->logger, result ? LOG_TROUBLE : LOG_NOTE,
              "the %s %s uses plain system calls: io_uring is %s%s", request->role, local->name,
@@ -253,6 +265,8 @@ int local_open(struct device **device, const struct open_request *request, struc
     return out_of_memory(request, error);
   }
   memcpy(local->name, request->name, name_size);
+  local->logger = request->logger;
+  local->role = request->role;
   local->is_block = S_ISBLK(file.st_mode);
   local->fd = local->data_fd = fd;
   local->data_end = (uint64_t)size;
@@ -263,6 +277,7 @@ int local_open(struct device **device, const struct open_request *request, struc
   aligned->clear_unit = COMMON_BLOCK;
   aligned->is_read_only = request->is_read_only;
   choose_io_path(local, &file, request);
+  clearer_init(&local->clearer, fd, &file, local->data_fd == fd);
   *device = &aligned->device;
   return 0;
 }

@@ -38,46 +38,47 @@ static int remote_sync(struct device *device) {
   return ((struct aligned_device *)device)->is_read_only ? 0 : link_sync(link_of(device));
 }
 
-static int clear_range(struct device *device, enum verb verb, uint64_t offset, uint64_t length,
-                       unsigned zero_flags) {
+/* Sends a zero or a trim. The caller sets the verb and the flags of `call`. */
+static int clear_range(struct device *device, struct call *call, uint64_t offset, uint64_t length) {
   struct io batch[STRIDES_AT_ONCE];
-  struct call call = {.verb = verb, .batch = batch, .is_durable = true, .zero_flags = zero_flags};
-  call.stride = verb == VERB_TRIM || zero_flags & ZERO_FAST ? LONG_STRIDE : 0;
+  call->batch = batch;
+  call->is_durable = true;
+  /* Only a command that is sure to be quick gets long strides. */
+  call->stride = call->verb == VERB_TRIM || call->zero_flags & ZERO_FAST ? LONG_STRIDE : 0;
   int result = 0;
   for (uint64_t end = offset + length; offset < end && !result;) {
-    for (call.count = 0; offset < end && call.count < COUNT_OF(batch); call.count++) {
-      batch[call.count] =
+    for (call->count = 0; offset < end && call->count < COUNT_OF(batch); call->count++) {
+      batch[call->count] =
           (struct io){NULL, offset, (uint32_t)min_u64(end - offset, LONG_STRIDE), 0};
-      offset += batch[call.count].length;
+      offset += batch[call->count].length;
     }
-    link_call(link_of(device), &call);
-    result = io_failure(batch, call.count);
+    link_call(link_of(device), call);
+    result = io_failure(batch, call->count);
     /* A server may hold these commands to its largest block too. */
-    if (call.stride && (result == -EINVAL || result == -EOVERFLOW)) {
-      call.stride = 0;
-      link_call(link_of(device), &call);
-      result = io_failure(batch, call.count);
+    if (call->stride && (result == -EINVAL || result == -EOVERFLOW)) {
+      call->stride = 0;
+      link_call(link_of(device), call);
+      result = io_failure(batch, call->count);
     }
   }
+  call->batch = NULL;
   return result;
 }
 
 static int remote_zero(struct device *device, uint64_t offset, uint64_t length, unsigned flags) {
-  /* Only a server that promises to be fast gets long strides. The first goes alone, since after it
-   * a refusal could no longer say that nothing has changed. */
-  uint64_t first = min_u64(length, LONG_STRIDE);
-  int result = clear_range(device, VERB_ZERO, offset, first, flags | ZERO_FAST);
-  if (result == -ENOTSUP && flags & ZERO_FAST)
+  struct call call = {.verb = VERB_ZERO, .zero_flags = flags | ZERO_FAST};
+  int result = clear_range(device, &call, offset, length);
+  /* A refusal says that nothing has changed. If the server zeroed one piece and refused another,
+   * it is too late for that, and the rest must be zeroed however slowly. */
+  if (result != -ENOTSUP || (flags & ZERO_FAST && !call.may_have_changed))
     return result;
-  if (!result)
-    result = clear_range(device, VERB_ZERO, offset + first, length - first, flags | ZERO_FAST);
-  if (result == -ENOTSUP)
-    result = clear_range(device, VERB_ZERO, offset, length, flags & ~(unsigned)ZERO_FAST);
-  return result;
+  call = (struct call){.verb = VERB_ZERO, .zero_flags = flags & ~(unsigned)ZERO_FAST};
+  result = clear_range(device, &call, offset, length);
+  return result == -ENOTSUP && flags & ZERO_FAST ? -EIO : result;
 }
 
 static int remote_discard(struct device *device, uint64_t offset, uint64_t length) {
-  return clear_range(device, VERB_TRIM, offset, length, 0);
+  return clear_range(device, &(struct call){.verb = VERB_TRIM}, offset, length);
 }
 
 static uint64_t remote_extent(struct device *device, uint64_t offset, uint64_t length,

@@ -7,7 +7,11 @@
 
 #include "core/util.h"
 
-#define RING_DEPTH 256
+/* Linux counts rings against the locked memory that all of a user's programs share, which is 8 MiB
+ * by default. A ring of this depth takes two pages, the fewest possible. With every ring busy, the
+ * disk has enough to do that further batches lose little by going part by part. */
+#define RING_DEPTH 64
+#define RINGS 16
 #define PAUSE_MICROSECONDS 200
 
 static int make_ring(struct io_uring *ring) {
@@ -16,7 +20,7 @@ static int make_ring(struct io_uring *ring) {
   return result == -EINVAL ? io_uring_queue_init(RING_DEPTH, ring, 0) : result;
 }
 
-/* A filter may allow a ring to be made, and still forbid its use. */
+/* A seccomp filter may allow a ring to be made, and still forbid its use. */
 static int try_ring(struct io_uring *ring) {
   if (!(ring->features & IORING_FEAT_RW_CUR_POS)) /* came with IORING_OP_READ, in Linux 5.6 */
     return -ENOSYS;
@@ -26,20 +30,19 @@ static int try_ring(struct io_uring *ring) {
   return result < 0 ? result : 0;
 }
 
-int ring_pool_init(struct ring_pool *pool, size_t wanted) {
-  wanted = clamp_u64(wanted, 1, MOST_RINGS);
-  pool->rings = calloc(wanted, sizeof *pool->rings);
+int ring_pool_init(struct ring_pool *pool) {
+  pool->rings = calloc(RINGS, sizeof *pool->rings);
   if (!pool->rings)
     return -ENOMEM;
   int result = 0;
-  while (pool->count < wanted && !(result = make_ring(&pool->rings[pool->count])))
+  while (pool->count < RINGS && !(result = make_ring(&pool->rings[pool->count])))
     pool->count++;
   if (pool->count)
     result = try_ring(&pool->rings[0]);
   if (result)
     ring_pool_free(pool);
   else
-    pool->idle = UINT64_MAX >> (MOST_RINGS - pool->count);
+    pool->idle = (UINT64_C(1) << pool->count) - 1;
   return result;
 }
 
@@ -70,8 +73,8 @@ static unsigned reap(struct io_uring *ring, struct io *batch) {
   return reaped;
 }
 
-/* The kernel owns the buffers of what it has accepted, so that must end before the caller goes on.
- */
+/* For when io_uring_enter fails. The kernel still uses the buffers of the transfers that it has
+ * accepted, so the caller must not get them back until those are over. */
 static void wait_without_entering(struct io_uring *ring, struct io *batch, unsigned accepted) {
   while ((accepted -= reap(ring, batch)))
     usleep(PAUSE_MICROSECONDS);
@@ -79,9 +82,8 @@ static void wait_without_entering(struct io_uring *ring, struct io *batch, unsig
 
 void ring_pool_transfer(struct ring_pool *pool, int fd, bool is_write, struct io *batch,
                         size_t count, uint64_t limit) {
-  for (size_t i = 0; i < count; i++)
-    batch[i].result = 0;
-  struct io_uring *ring = take_ring(pool);
+  io_set_results(batch, count, 0);
+  struct io_uring *ring = count > 1 ? take_ring(pool) : NULL;
   if (!ring)
     return;
 

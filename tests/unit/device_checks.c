@@ -12,6 +12,7 @@
 #define WORKERS 4
 #define STRIPE (140 * KIB + 77)
 #define MOST_PARTS 4
+#define DEEP_PARTS (DEEP_BATCH_BYTES / 4096)
 
 int enter_scratch(void **state) {
   const char *base = getenv("TMPDIR");
@@ -141,4 +142,23 @@ char *exercise_device(struct device *device, unsigned rounds) {
   }
   assert_int_equal(faults, 0);
   return model;
+}
+
+bool deep_batch_works(struct device *device) {
+  char *written = aligned_alloc(4096, DEEP_BATCH_BYTES),
+       *read = aligned_alloc(4096, DEEP_BATCH_BYTES);
+  struct io batch[DEEP_PARTS];
+  for (size_t i = 0; i < DEEP_PARTS; i++) {
+    for (size_t word = 0; word < 1024; word++)
+      ((uint32_t *)written)[i * 1024 + word] = (uint32_t)(i + word + (size_t)getpid());
+    batch[i] = (struct io){written + i * 4096, i * 7 % DEEP_PARTS * 4096, 4096, -1};
+  }
+  bool works = !device_write_batch(device, batch, DEEP_PARTS) && !device_sync(device);
+  for (size_t i = 0; i < DEEP_PARTS; i++)
+    batch[i].buffer = read + i * 4096;
+  works = works && !device_read_batch(device, batch, DEEP_PARTS) &&
+          !memcmp(written, read, DEEP_BATCH_BYTES);
+  free(written);
+  free(read);
+  return works;
 }

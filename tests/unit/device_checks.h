@@ -36,3 +36,7 @@ struct logger counting_logger(struct line_counter *counter);
 /* Random batches of reads and writes, zeroes and syncs from several threads whose ranges share
  * sectors. The device must start as zeroes. Returns what it should then hold, for free(). */
 char *exercise_device(struct device *device, unsigned rounds);
+
+#define DEEP_BATCH_BYTES (2 * MIB)
+/* Writes and reads back a batch deeper than a ring. Asserts nothing, so a child may call it. */
+bool deep_batch_works(struct device *device);

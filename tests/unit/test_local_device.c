@@ -1,10 +1,11 @@
-/* Files as devices, and markers. Block devices are in tests/test_devices.py. */
+/* What only files do as devices, and markers. test_device_contract.c has what all devices do. */
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <pthread.h>
 #include <sched.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mount.h>
@@ -16,7 +17,6 @@
 
 #include "tests/unit/device_checks.h"
 
-#define PARTS 1024
 #define CHILD_SKIPS 77
 
 static struct options options;
@@ -34,40 +34,6 @@ static struct device *open_new(uint64_t size) {
   assert_int_equal(try_open(&device, "disk", ACCESS_READ_WRITE), 0);
   assert_int_equal(device->size, size);
   return device;
-}
-
-static void every_io_path_matches_the_model(void **state) {
-  (void)state;
-  static const uint64_t sizes[] = {MIB, 600 * KIB + 512, 600 * KIB + 1234};
-  for (unsigned path = 0; path < 4; path++) {
-    options.io_uring = path & 1;
-    options.direct = path & 2;
-    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
-      struct device *device = open_new(sizes[i]);
-      char *model = exercise_device(device, 60);
-      device_close(device);
-      assert_file_holds("disk", model, sizes[i]);
-      free(model);
-    }
-  }
-}
-
-/* Writes and reads back a batch deeper than a ring. Asserts nothing, so a child may call it. */
-static bool deep_batch_works(struct device *device) {
-  char *written = aligned_alloc(4096, PARTS * 4096), *read = aligned_alloc(4096, PARTS * 4096);
-  struct io batch[PARTS];
-  for (size_t i = 0; i < PARTS; i++) {
-    for (size_t word = 0; word < 1024; word++)
-      ((uint32_t *)written)[i * 1024 + word] = (uint32_t)(i + word + (size_t)getpid());
-    batch[i] = (struct io){written + i * 4096, i * 7 % PARTS * 4096, 4096, -1};
-  }
-  bool works = !device_write_batch(device, batch, PARTS) && !device_sync(device);
-  for (size_t i = 0; i < PARTS; i++)
-    batch[i].buffer = read + i * 4096;
-  works = works && !device_read_batch(device, batch, PARTS) && !memcmp(written, read, PARTS * 4096);
-  free(written);
-  free(read);
-  return works;
 }
 
 static void assert_child_succeeds(pid_t child) {
@@ -93,7 +59,7 @@ static void forbid(unsigned system_call) {
 static void rings_carry_the_data_on_both_sides_of_a_fork(void **state) {
   (void)state;
   lines = (struct line_counter){"io_uring", 0};
-  struct device *device = open_new(PARTS * 4096);
+  struct device *device = open_new(DEEP_BATCH_BYTES);
   assert_true(deep_batch_works(device));
   pid_t child = fork();
   if (!child) {
@@ -117,7 +83,7 @@ static bool falls_back_and_says_so(const char *path, const char *wanted) {
 static void forbidden_io_uring_falls_back(void **state) {
   (void)state;
   static const unsigned calls[] = {SYS_io_uring_setup, SYS_io_uring_enter};
-  make_sparse_file("disk", PARTS * 4096);
+  make_sparse_file("disk", DEEP_BATCH_BYTES);
   for (size_t i = 0; i < COUNT_OF(calls); i++) {
     pid_t child = fork();
     if (!child) {
@@ -130,7 +96,7 @@ static void forbidden_io_uring_falls_back(void **state) {
 
 static void io_uring_forbidden_after_the_open_falls_back(void **state) {
   (void)state;
-  struct device *device = open_new(PARTS * 4096);
+  struct device *device = open_new(DEEP_BATCH_BYTES);
   pid_t child = fork();
   if (!child) {
     forbid(SYS_io_uring_enter);
@@ -147,22 +113,36 @@ static void ramfs_falls_back(void **state) {
     if (unshare(CLONE_NEWNS) || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) ||
         mkdir("ram", 0700) || mount("ramfs", "ram", "ramfs", 0, NULL))
       _exit(CHILD_SKIPS);
-    make_sparse_file("ram/disk", PARTS * 4096);
+    make_sparse_file("ram/disk", DEEP_BATCH_BYTES);
     _exit(!falls_back_and_says_so("ram/disk", "O_DIRECT is not available"));
   }
   assert_child_succeeds(child);
 }
 
-static void a_file_that_shrinks_gives_eio(void **state) {
+/* Linux counts these mappings against the user's locked memory. */
+static uint64_t bytes_in_rings(void) {
+  FILE *maps = fopen("/proc/self/maps", "r");
+  assert_non_null(maps);
+  uint64_t bytes = 0;
+  for (char line[PATH_MAX], *dash; fgets(line, sizeof line, maps);)
+    if (strstr(line, "[io_uring]")) {
+      uint64_t start = strtoull(line, &dash, 16);
+      bytes += strtoull(dash + 1, NULL, 16) - start;
+    }
+  fclose(maps);
+  return bytes;
+}
+
+static void rings_take_little_locked_memory(void **state) {
   (void)state;
-  static _Alignas(4096) char buffer[8192];
+  lines = (struct line_counter){"io_uring", 0};
+  options.buffers = 256;
   struct device *device = open_new(MIB);
-  static const off_t sizes[] = {4096 + 100, 4096, 0};
-  for (size_t i = 0; i < COUNT_OF(sizes); i++) {
-    assert_int_equal(truncate("disk", sizes[i]), 0);
-    assert_int_equal(device_read(device, buffer, sizeof buffer, 0), -EIO);
-  }
+  uint64_t pages = bytes_in_rings() / (uint64_t)getpagesize();
   device_close(device);
+  if (lines.count)
+    skip();
+  assert_in_range(pages, 1, 32);
 }
 
 static void assert_extent(struct device *device, uint64_t offset, uint64_t length, bool is_hole) {
@@ -189,7 +169,7 @@ static void huge_ranges_are_cleared_without_writing(void **state) {
   device_close(device);
 }
 
-static void readers_share_a_file_and_cannot_change_it(void **state) {
+static void readers_share_a_file_and_keep_writers_out(void **state) {
   (void)state;
   struct device *first, *second, *writer;
   make_sparse_file("disk", MIB);
@@ -197,10 +177,6 @@ static void readers_share_a_file_and_cannot_change_it(void **state) {
   assert_int_equal(try_open(&second, "disk", ACCESS_READ_ONLY), 0);
   assert_int_equal(try_open(&writer, "disk", ACCESS_READ_WRITE), -EBUSY);
   assert_contains(error.text, "HDD disk is in use");
-  char byte = 1;
-  assert_int_equal(device_write(first, &byte, 1, 0), -EROFS);
-  assert_int_equal(first->ops->zero(first, 0, MIB, 0), -EROFS);
-  assert_int_equal(first->ops->discard(first, 0, MIB), -EROFS);
   device_close(first);
   device_close(second);
 }
@@ -296,8 +272,6 @@ static void a_marker_that_cannot_be_saved_says_so(void **state) {
 
 static int set_up(void **state) {
   options_init(&options);
-  options.buffers = 1; /* fewer rings than threads */
-  options.flushers = 0;
   lines.wanted = NULL;
   return enter_scratch(state);
 }
@@ -306,14 +280,13 @@ static int set_up(void **state) {
 
 int main(void) {
   const struct CMUnitTest tests[] = {
-      TEST(every_io_path_matches_the_model),
       TEST(rings_carry_the_data_on_both_sides_of_a_fork),
       TEST(forbidden_io_uring_falls_back),
       TEST(io_uring_forbidden_after_the_open_falls_back),
       TEST(ramfs_falls_back),
-      TEST(a_file_that_shrinks_gives_eio),
+      TEST(rings_take_little_locked_memory),
       TEST(huge_ranges_are_cleared_without_writing),
-      TEST(readers_share_a_file_and_cannot_change_it),
+      TEST(readers_share_a_file_and_keep_writers_out),
       TEST(a_busy_file_is_retried),
       TEST(what_is_no_disk_is_refused),
       TEST(one_file_is_known_by_any_name),

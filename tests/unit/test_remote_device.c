@@ -3,7 +3,6 @@
 #include <fcntl.h>
 #include <pthread.h>
 #include <signal.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -11,11 +10,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "core/platform.h"
-#include "tests/unit/device_checks.h"
+#include "core/devices/excerpt.h"
+#include "tests/unit/device_server.h"
 
-#define URI "nbd+unix:///?socket=socket"
-#define PATIENCE (120 * SECOND)
 #define SIZE MIB
 
 /* This server keeps unflushed writes in a temporary file, so killing it loses them. */
@@ -27,41 +24,11 @@
 #define PLAIN_WRITE ("pwrite=" WRITE_SCRIPT)
 #define SCRIPTED "eval", "get_size=stat -c %s disk", "thread_model=echo parallel"
 
-#define EVENTUALLY(condition)                                                                      \
-  for (uint64_t deadline = clock_now() + PATIENCE; !(condition); usleep(2000))                     \
-  assert_true(clock_now() < deadline)
-
 static struct options options;
 static struct line_counter lines;
 static struct error error;
 static struct device *device;
-static pid_t server;
 static char block[4096];
-
-static void kill_server(void) {
-  if (server) {
-    kill(server, SIGKILL);
-    waitpid(server, NULL, 0);
-  }
-  server = 0;
-}
-
-static void start_server(const char *const *words) {
-  kill_server();
-  unlink("socket");
-  unlink("pid");
-  /* What a killed server leaves goes with the scratch directory. */
-  char *environment[] = {"TMPDIR=.", "PATH=/usr/bin:/bin", NULL};
-  assert_int_equal(posix_spawnp(&server, words[0], NULL, NULL, (char *const *)words, environment),
-                   0);
-  EVENTUALLY(!access("pid", F_OK) || waitpid(server, NULL, WNOHANG));
-  if (access("pid", F_OK))
-    server = 0;
-  assert_true(server);
-}
-#define SERVE(...)                                                                                 \
-  start_server((const char *[]){"nbdkit", "--exit-with-parent", "--log=null", "-U", "socket",      \
-                                "-P", "pid", __VA_ARGS__, NULL})
 
 static int try_open(const char *uri, enum device_access access) {
   struct logger logger = counting_logger(&lines);
@@ -103,39 +70,13 @@ static int finish_write(pthread_t thread) {
   return background_result;
 }
 
-static void assert_matches_model(unsigned rounds) {
-  char *model = exercise_device(device, rounds);
-  assert_int_equal(device_sync(device), 0);
-  assert_file_holds("disk", model, device->size);
-  free(model);
-}
-
-static void block_size_limits_are_kept(void **state) {
+static void a_server_without_extents_is_all_data(void **state) {
   (void)state;
-  static const char *const limits[][2] = {
-      {"blocksize-minimum=1", "blocksize-maximum=1M"},
-      {"blocksize-minimum=4K", "blocksize-maximum=64K"},
-      {"blocksize-minimum=64K", "blocksize-maximum=64K"},
-  };
-  for (size_t i = 0; i < COUNT_OF(limits); i++) {
-    make_sparse_file("disk", SIZE);
-    SERVE("--filter=blocksize-policy", "file", "disk", "blocksize-error-policy=error",
-          "blocksize-preferred=64K", limits[i][0], limits[i][1]);
-    open_remote();
-    assert_matches_model(100);
-  }
-}
-
-static void a_bare_server_with_an_odd_size_works(void **state) {
-  (void)state;
-  make_sparse_file("disk", 600 * KIB + 123);
-  SERVE("--no-sr", "--filter=nozero", "--filter=fua", "file", "disk");
+  SERVE("--no-sr", "file", "disk");
   open_remote();
-  assert_matches_model(100);
   bool is_hole;
   assert_int_equal(device->ops->extent(device, 1, 5000, &is_hole), 5000);
   assert_false(is_hole);
-  assert_int_equal(device->ops->zero(device, 0, 8192, ZERO_FAST), -ENOTSUP);
 }
 
 static void a_server_without_flush_is_warned_of(void **state) {
@@ -177,6 +118,21 @@ static void long_trims_are_cut_for_a_server_that_refuses_them(void **state) {
   assert_file_holds("trims", "tttt", 4);
 }
 
+static void a_fast_zero_that_is_refused_halfway_is_finished(void **state) {
+  (void)state;
+  SERVE(SCRIPTED, PLAIN_READ, PLAIN_WRITE, "block_size=echo 512 4K 256K", "can_fast_zero=true",
+        ("zero=[ $3 -le 262144 ] || { echo EINVAL >&2; exit 1; }; "
+         "case $4,$5 in [1-9]*fast*) echo ENOTSUP >&2; exit 1;; esac; "
+         "head -c $3 /dev/zero | " WRITE_SCRIPT));
+  open_remote();
+  assert_int_equal(write_block('a', 0, false) || write_block('b', SIZE / 2, false), 0);
+  assert_int_equal(device->ops->zero(device, SIZE / 2, 4096, ZERO_FAST), -ENOTSUP);
+  assert_int_equal(read_block(SIZE / 2), 'b');
+  assert_int_equal(device->ops->zero(device, 0, SIZE, ZERO_FAST), 0);
+  assert_int_equal(read_block(0), 0);
+  assert_int_equal(read_block(SIZE / 2), 0);
+}
+
 static void partitions_are_found(void **state) {
   (void)state;
   SERVE("partitioning", "disk", "disk", "partition-type=gpt");
@@ -187,6 +143,31 @@ static void partitions_are_found(void **state) {
   assert_int_equal(survey.partition_offsets[1], MIB + SIZE);
 }
 
+static void an_excerpt_has_the_places_of_signatures(void **state) {
+  (void)state;
+  const uint64_t size = 64 * MIB + 4096;
+  const uint64_t places[] = {
+      0,
+      64 * KIB,                    /* btrfs */
+      4 * MIB,                     /* the last header of LUKS2 */
+      size - 3087 * UINT64_C(512), /* Promise RAID */
+      64 * MIB - 512 * KIB,        /* ZFS */
+      64 * MIB - 64 * KIB,         /* md 0.9 */
+      size - 4096,
+  };
+  SERVE("memory", "65540K");
+  open_remote();
+  for (size_t i = 0; i < COUNT_OF(places); i++)
+    assert_int_equal(write_block('s', places[i], false), 0);
+  int fd = excerpt_open(device);
+  assert_int_equal(lseek(fd, 0, SEEK_END), size);
+  for (size_t i = 0; i < COUNT_OF(places); i++) {
+    assert_int_equal(pread(fd, block, sizeof block, (off_t)places[i]), sizeof block);
+    assert_null(memchr(block, 0, sizeof block));
+  }
+  close(fd);
+}
+
 static void unusable_servers_are_refused(void **state) {
   (void)state;
   assert_int_equal(try_open(URI, ACCESS_READ_WRITE), -ENOENT);
@@ -194,8 +175,6 @@ static void unusable_servers_are_refused(void **state) {
   SERVE("-r", "file", "disk");
   assert_int_equal(try_open(URI, ACCESS_READ_WRITE), -EROFS);
   assert_int_equal(try_open(URI, ACCESS_READ_ONLY), 0);
-  assert_int_equal(read_block(0), 0);
-  assert_int_equal(write_block('a', 0, false), -EROFS);
 }
 
 static void a_servers_error_is_passed_on(void **state) {
@@ -380,12 +359,13 @@ static int tear_down(void **state) {
 
 int main(void) {
   const struct CMUnitTest tests[] = {
-      TEST(block_size_limits_are_kept),
-      TEST(a_bare_server_with_an_odd_size_works),
+      TEST(a_server_without_extents_is_all_data),
       TEST(a_server_without_flush_is_warned_of),
       TEST(huge_ranges_are_cleared_and_mapped),
       TEST(long_trims_are_cut_for_a_server_that_refuses_them),
+      TEST(a_fast_zero_that_is_refused_halfway_is_finished),
       TEST(partitions_are_found),
+      TEST(an_excerpt_has_the_places_of_signatures),
       TEST(unusable_servers_are_refused),
       TEST(a_servers_error_is_passed_on),
       TEST(callers_share_the_connection),
