@@ -36,6 +36,12 @@ struct path config_run_path(const char *name, const char *file) {
   return path;
 }
 
+struct path config_sysfs(void) {
+  struct path path;
+  snprintf(path.text, sizeof path.text, "%s/sys", root());
+  return path;
+}
+
 int config_check_name(const char *name, struct error *error) {
   size_t length = strspn(name, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.-");
   if (length && !name[length] && length <= INSTANCE_NAME_LIMIT && !strchr(".-", *name))
@@ -89,8 +95,8 @@ static int unquote(char **text, struct error *error) {
   return 0;
 }
 
-/* The service has no working directory to speak of, and exactly one socket and one pair of disks.
- */
+/* The service does not run in the user's directory, so paths must be full. It places the control
+ * socket itself, and hides exactly one HDD. */
 static int check_path(const struct options *options, const char *key, const char *value,
                       struct error *error) {
   if (same_word(key, "control"))

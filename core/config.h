@@ -11,10 +11,13 @@ struct path {
   char text[PATH_MAX];
 };
 
-/* NAME and `suffix` in /etc/nbdkit-hybrid. Tests move this, and the next, under another root. */
+/* NAME and `suffix` in /etc/nbdkit-hybrid. Tests move this, and the next two, under another root.
+ */
 struct path config_path(const char *name, const char *suffix);
 /* /run/nbdkit-hybrid/NAME/`file`, such as "control". */
 struct path config_run_path(const char *name, const char *file);
+/* /sys, for asking what kind of disk a device is. */
+struct path config_sysfs(void);
 
 /* A name must be fit for a path, a unit and a udev link as it stands. */
 int config_check_name(const char *name, struct error *error);

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "core/control.h"
+#include "core/guards.h"
 
 static void pass_on_line(void *context, enum log_level level, const char *line) {
   struct instance *instance = context;
@@ -41,9 +42,23 @@ int instance_refuse_overlap(const struct options *options, struct error *error) 
   return 0;
 }
 
+static void choose_state_dir(char *path, size_t size) {
+  const char *state_home = secure_getenv("XDG_STATE_HOME"), *home = secure_getenv("HOME");
+  if (geteuid() != 0 && state_home && *state_home == '/')
+    snprintf(path, size, "%s/nbdkit-hybrid", state_home);
+  else if (geteuid() != 0 && home && *home == '/')
+    snprintf(path, size, "%s/.local/state/nbdkit-hybrid", home);
+  else
+    snprintf(path, size, "/var/lib/nbdkit-hybrid");
+}
+
 int instance_open_disks(struct instance *instance, enum device_access ssd_access,
                         enum device_access hdd_access, struct error *error) {
-  const struct options *options = &instance->options;
+  struct options *options = &instance->options;
+  if (!*options->state_dir) {
+    choose_state_dir(options->state_dir, sizeof options->state_dir);
+    instance->has_default_state_dir = true;
+  }
   struct logger logger = holding_logger(instance);
   int result = instance_refuse_overlap(options, error);
   if (!result && *options->ssd)
@@ -55,34 +70,9 @@ int instance_open_disks(struct instance *instance, enum device_access ssd_access
   return result;
 }
 
-/* mkfs leaves the second superblock alone, and a repair from it would ruin the new filesystem. */
-static int refuse_reused_ssd(struct device *ssd, struct error *error) {
-  if (!ssd || cache_signature(ssd) != SIGNATURE_REMNANT)
-    return 0;
-  struct device_contents contents;
-  if (device_probe(ssd, &contents, NULL) <= 0)
-    return 0;
-  return fail(error, EEXIST,
-              "the SSD %s holds %s, made over an old cache: name the right SSD, or give that up "
-              "with hybridctl format --force",
-              ssd->name, contents.text);
-}
-
-static void choose_state_dir(char *path, size_t size) {
-  const char *state_home = secure_getenv("XDG_STATE_HOME"), *home = secure_getenv("HOME");
-  if (geteuid() != 0 && state_home && *state_home == '/')
-    snprintf(path, size, "%s/nbdkit-hybrid", state_home);
-  else if (geteuid() != 0 && home && *home == '/')
-    snprintf(path, size, "%s/.local/state/nbdkit-hybrid", home);
-  else
-    snprintf(path, size, "/var/lib/nbdkit-hybrid");
-}
-
 int instance_open_cache(struct instance *instance, enum open_purpose purpose, struct error *error) {
-  struct options *options = &instance->options;
-  if (!*options->state_dir)
-    choose_state_dir(options->state_dir, sizeof options->state_dir);
-  int result = refuse_reused_ssd(instance->ssd, error);
+  const struct options *options = &instance->options;
+  int result = guard_open(instance, error);
   if (!result)
     result = marker_store_open(&instance->markers, options->state_dir, error);
   if (result)
@@ -98,7 +88,7 @@ int instance_open_cache(struct instance *instance, enum open_purpose purpose, st
   struct cache *cache;
   result = cache_open(&cache, &setup, error);
   if (result)
-    return result;
+    return guard_explain_refusal(instance, result, error);
   instance->cache = cache;
   instance->must_stop = !setup.inspect;
   release_held_lines(instance);
@@ -128,9 +118,11 @@ int instance_open(struct instance *instance, struct error *error) {
     result = control_open(&instance->control, options->control, error);
   if (!result)
     result = instance_open_cache(instance, OPEN_TO_WRITE, error);
-  if (!result)
-    announce(instance);
-  return result;
+  if (result)
+    return result;
+  guard_warn_at_start(instance);
+  announce(instance);
+  return 0;
 }
 
 /* Asked only now, since the server may have become another user. */

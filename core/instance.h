@@ -14,7 +14,8 @@ struct instance {
   struct cache *cache;
   struct control *control;
   const char *vouched_identity; /* as in struct cache_setup */
-  bool must_stop;               /* the cache may have written */
+  bool has_default_state_dir;
+  bool must_stop; /* the cache may have written */
 
   struct logger logger;
   /* What is logged on the way to a refusal is dropped, so that a refusal is one line. */
@@ -46,7 +47,8 @@ enum open_purpose { OPEN_TO_WRITE, OPEN_TO_WRITE_CHANGED_HDD, OPEN_TO_INSPECT };
 int instance_refuse_overlap(const struct options *options, struct error *error);
 int instance_open_disks(struct instance *instance, enum device_access ssd_access,
                         enum device_access hdd_access, struct error *error);
-/* Fails as cache_open does, or with -EEXIST if the SSD has been put to another use. */
+/* Fails as cache_open does, with -EEXIST if the SSD has been put to another use, or with -EXDEV if
+ * the disks are swapped. */
 int instance_open_cache(struct instance *instance, enum open_purpose purpose, struct error *error);
 
 /* ---- For a process that does nothing but serve ---- */

@@ -105,7 +105,7 @@ def test_format_states_the_ram_and_spares_the_hdd(make_cache):
 
 def test_format_spares_a_dirty_cache(cache):
     leave_dirty(cache)
-    assert_refused(cache, "format", saying="--force")
+    assert_refused(cache, "format", saying="hybridctl drain")
     cache.ctl("format", "--force")
     assert stopped_status(cache)["cached_blocks"] == 0
     cache.ctl("format")

@@ -144,7 +144,7 @@ def test_the_disks_may_swap_names(cache, folder):
     cache.ssd.rename(folder / "aside")
     cache.hdd.rename(cache.ssd)
     (folder / "aside").rename(cache.hdd)
-    assert "format" in cache.refused()
+    assert "swapped" in cache.refused()
     cache.ssd, cache.hdd = cache.hdd, cache.ssd
     assert_whole(cache, model)
 

@@ -5,51 +5,17 @@ import subprocess
 
 import pytest
 
-from tools.rig.build import BUILD, MIB, ROOT, hybridctl, run
+from tests.support.system import HELPER, System, enable, parameters
+from tools.rig.build import MIB, ROOT, hybridctl, run
 from tools.rig.images import sparse_image
 from tools.rig.waiting import wait_for
 
-HELPER = BUILD / "systemd/nbdkit-hybrid-helper"
 CLEAN = "ssd=/disks/fast one\nhdd=/disks/slow#2\nmode=writethrough\nram=1G\n"
-
-
-class System:
-    """A root for /etc and /run, where systemctl and its kin only note how they were called."""
-
-    def __init__(self, root):
-        self.root = root
-        self.etc = root / "etc/nbdkit-hybrid"
-        for directory in self.etc, root / "run/nbdkit-hybrid", root / "bin":
-            directory.mkdir(parents=True)
-        (root / "calls").touch()
-        for program in "systemctl", "udevadm", "update-initramfs":
-            path = root / "bin" / program
-            path.write_text(f'#!/bin/sh\necho {program} "$@" >>{root}/calls\n'
-                            f'[ ! -e "{root}/fail-$1" ]\n')
-            path.chmod(0o755)
-        self.fail("is-active")
-
-    def fail(self, verb):
-        (self.root / f"fail-{verb}").touch()
-
-    def calls(self):
-        return (self.root / "calls").read_text()
-
-    def write(self, text, name="data"):
-        (self.etc / f"{name}.conf").write_bytes(text if isinstance(text, bytes) else text.encode())
 
 
 @pytest.fixture
 def system(folder, monkeypatch):
-    system = System(folder / "root")
-    monkeypatch.setenv("NBDKIT_HYBRID_TEST_ROOT", str(system.root))
-    monkeypatch.setenv("PATH", f"{system.root}/bin:{os.environ['PATH']}")
-    return system
-
-
-def parameters(name="data", **options):
-    """What the instance's server would be given, one a line."""
-    return run(HELPER, "serve", name, "printf", r"%s\n", **options)
+    return System(folder / "root").enter(monkeypatch)
 
 
 # ---- The file ----
@@ -142,10 +108,6 @@ def test_a_held_hdd_is_lent_to_hybridctl_alone(system, folder, cleanup, make_cac
 
 
 # ---- enable and detach ----
-
-def enable(cache, *words, name="data", **options):
-    return cache.ctl("enable", name, f"state-dir={cache.state_dir}", *words, **options)
-
 
 def test_enable_writes_what_was_typed_and_detach_retires_it(system, folder, make_cache):
     cache = make_cache(hdd=sparse_image(folder / "Bob's #1 disk", 64 * MIB))

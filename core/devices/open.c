@@ -39,7 +39,7 @@ bool device_names_overlap(const char *first, const char *second) {
 }
 
 int device_probe(struct device *device, struct device_contents *contents, struct error *error) {
-  contents->text[0] = '\0';
+  *contents = (struct device_contents){0};
   if (device->is_remote)
     return fail(error, ENOTSUP, "cannot tell what the remote disk %s holds; look on its server",
                 device->name);
@@ -48,4 +48,13 @@ int device_probe(struct device *device, struct device_contents *contents, struct
     return fail(error, -result, "cannot read %s to tell what it holds; check the disk",
                 device->name);
   return result;
+}
+
+int device_wipe_signatures(struct device *device, struct error *error) {
+  int result = device->is_remote ? -ENOTSUP : probe_wipe(local_descriptor(device));
+  if (result)
+    return fail(error, -result,
+                "cannot erase the old signatures on %s: %s; check the disk, and format it again",
+                device->name, strerror(-result));
+  return 0;
 }

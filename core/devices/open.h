@@ -35,9 +35,12 @@ bool device_names_overlap(const char *first, const char *second);
 /* What libblkid finds, to follow "holds": "an ext4 filesystem", "a gpt partition table". */
 struct device_contents {
   char text[128];
+  bool is_partition_table;
 };
 /* 1 if it finds something, 0 if not, or a negative errno. A remote device gives -ENOTSUP. */
 int device_probe(struct device *device, struct device_contents *contents, struct error *error);
+/* Erases every signature that libblkid finds on a local device, as wipefs --all does. */
+int device_wipe_signatures(struct device *device, struct error *error);
 
 /* Markers as files in `directory`, which is created at the first save. Until then nothing is
  * touched. A relative path is resolved now. */

@@ -5,9 +5,11 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #define BLKID_SECTOR 512
 #define AMBIVALENT (-2)
+#define MOST_SIGNATURES 1024 /* ZFS has the most, with up to 512 */
 
 static blkid_probe start_probe(int fd) {
   /* Writes through a partition or a loop device's file leave old pages in this one's cache. */
@@ -36,6 +38,7 @@ static bool describe(blkid_probe probe, struct device_contents *contents) {
   if (!type) {
     type = value_of(probe, "PTTYPE");
     kind = "partition table";
+    contents->is_partition_table = type;
   }
   if (type)
     snprintf(contents->text, sizeof contents->text, "%s %s %s", article(type), type, kind);
@@ -57,6 +60,25 @@ int probe_contents(int fd, struct device_contents *contents) {
   }
   blkid_free_probe(probe);
   return result;
+}
+
+int probe_wipe(int fd) {
+  blkid_probe probe = start_probe(fd);
+  if (!probe)
+    return -EIO;
+  blkid_probe_set_superblocks_flags(probe, BLKID_SUBLKS_MAGIC | BLKID_SUBLKS_BADCSUM);
+  blkid_probe_enable_partitions(probe, true);
+  /* A GPT's second header must be found even though the MBR that announces it is gone. */
+  blkid_probe_set_partitions_flags(probe, BLKID_PARTS_MAGIC | BLKID_PARTS_FORCE_GPT);
+  /* Each wipe makes libblkid look again. The count ends the loop on a disk that ignores writes. */
+  int outcome = 0;
+  for (int count = 0; !outcome && count < MOST_SIGNATURES; count++)
+    if (!(outcome = blkid_do_probe(probe)) && blkid_do_wipe(probe, false))
+      outcome = -1;
+  blkid_free_probe(probe);
+  if (outcome != 1)
+    return -EIO;
+  return fdatasync(fd) ? -errno : 0;
 }
 
 static void find_uuid(blkid_probe probe, struct survey *survey) {

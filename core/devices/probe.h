@@ -5,5 +5,7 @@
 
 /* As device_probe. */
 int probe_contents(int fd, struct device_contents *contents);
+/* As device_wipe_signatures. */
+int probe_wipe(int fd);
 /* As a device's `survey`. */
 void probe_survey(int fd, struct survey *survey);

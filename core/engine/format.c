@@ -46,20 +46,16 @@ static int check_nothing_is_lost(struct device *ssd, const struct options *optio
   if (result == -ENODATA)
     return 0;
   if (result)
-    return fail(error, EEXIST, "%s may hold dirty data, so only --force replaces it: %s", ssd->name,
-                cause.text);
+    return fail(error, EEXIST, "%s may hold dirty data: %s", ssd->name, cause.text);
   uint32_t dirty = old->map.dirty.count;
   cache_free(old);
   if (dirty)
-    return fail(error, EEXIST,
-                "%s holds a cache with %u dirty blocks: run `hybridctl drain` first, or lose them "
-                "with --force",
-                ssd->name, dirty);
+    return fail(error, EEXIST, "%s holds a cache with %u dirty blocks", ssd->name, dirty);
   return 0;
 }
 
-/* Old pages could not pass the new checksums. Writing the ring out reserves its space in an image.
- */
+/* An old cache's pages cannot pass the new checksums, so they need no erasing. The whole ring is
+ * written all the same, so that an image file has the space for it before its filesystem fills. */
 static int write_journal(struct device *ssd, const struct layout *layout,
                          const struct samples *samples, uint8_t *buffer) {
   uint64_t ring_bytes = (uint64_t)layout->ring_pages * PAGE_BYTES;
@@ -80,7 +76,8 @@ static int write_journal(struct device *ssd, const struct layout *layout,
 static int write_cache(struct device *ssd, struct device *hdd, const struct layout *layout,
                        uint8_t *buffer, struct error *error) {
   struct samples samples;
-  int result = device_sync(hdd); /* so that what is sampled stays */
+  /* If a power cut undid what is sampled, the HDD would be refused as changed. */
+  int result = device_sync(hdd);
   if (result)
     return fail(error, -result, "cannot sync %s: %s; check the device", hdd->name,
                 strerror(-result));

@@ -1,4 +1,4 @@
-/* Decides at the start whether the HDD is the cache's own, and words the refusal if it is not. */
+/* Decides at the start whether the HDD is the cache's own, and says why if it is not. */
 #include <inttypes.h>
 #include <strings.h>
 
@@ -30,23 +30,13 @@ static int refuse(const struct cache *cache, enum likeness likeness, const struc
        samples_identity(found).text, found->hdd_size, size_text(found->hdd_size).text,
        samples_identity(expected).text, expected->hdd_size, size_text(expected->hdd_size).text);
   if (likeness == HDD_SMALLER)
-    return fail(error, EXDEV,
-                "%s is the wrong HDD, or it shrank: %s; name the right disk, restore its size, or "
-                "start anew with `hybridctl format`",
-                name, both.text);
+    return fail(error, EXDEV, "%s is the wrong HDD, or it shrank: %s", name, both.text);
   if (likeness == HDD_ANOTHER)
-    return fail(error, EXDEV,
-                "%s is the wrong HDD: %s; name the right disk, or start anew with `hybridctl "
-                "format`. If you are sure that it is the right one, much changed, write the dirty "
-                "blocks to it with `hybridctl drain --hdd-identity %s --ssd SSD --hdd HDD`",
-                name, both.text, samples_identity(found).text);
-  return fail(
-      error, ESTALE,
-      "%s was written without the cache, which has %u dirty blocks for it, or is a similar "
-      "disk: %s. If it is the right disk, keep the SSD's data with `hybridctl drain --force "
-      "--ssd SSD --hdd HDD`, or the HDD's with `hybridctl detach --abandon-dirty`; then "
-      "check the filesystem",
-      name, cache->map.dirty.count, both.text);
+    return fail(error, EXDEV, "%s is the wrong HDD: %s", name, both.text);
+  return fail(error, ESTALE,
+              "%s was written without the cache, which has %u dirty blocks for it, or is a similar "
+              "disk: %s",
+              name, cache->map.dirty.count, both.text);
 }
 
 int recognise_hdd(struct cache *cache, const struct cache_setup *setup, struct recognition *hdd,
@@ -63,8 +53,8 @@ int recognise_hdd(struct cache *cache, const struct cache_setup *setup, struct r
 
   const char *vouched = setup->vouched_identity;
   if (vouched && hdd->changed && strcasecmp(vouched, samples_identity(&hdd->found).text) != 0)
-    return fail(error, EXDEV, "%s has identity %s, not the one given: check which disk you named",
-                cache->hdd->name, samples_identity(&hdd->found).text);
+    return fail(error, EXDEV, "%s has identity %s, not the one given", cache->hdd->name,
+                samples_identity(&hdd->found).text);
   bool is_accepted =
       likeness == HDD_SAME || (vouched && likeness != HDD_SMALLER) ||
       (likeness == HDD_CHANGED && (setup->accept_changed_hdd || !cache->map.dirty.count));

@@ -84,7 +84,8 @@ static bool has_magic(const uint8_t *page) {
   return !memcmp(page, magic, sizeof magic);
 }
 
-/* Or a cache with a flipped bit there in both copies would look free to format. */
+/* A magic with a few wrong bytes counts as damaged. If it counted as absent, a cache with a flipped
+ * bit in both copies would look free to format. */
 static bool resembles_magic(const uint8_t *page) {
   unsigned wrong = 0;
   for (size_t i = 0; i < sizeof magic; i++)
@@ -149,7 +150,7 @@ static void read_copies(struct device *ssd, struct copies *copies) {
     copies->result[1] = -ENODATA;
 }
 
-/* The failure that says most. */
+/* Damage or a read error in either copy says more than a missing magic in the other. */
 static int worst_result(const struct copies *copies) {
   return copies->result[0] == -ENODATA ? copies->result[1] : copies->result[0];
 }
@@ -169,14 +170,9 @@ int superblock_load(struct device *ssd, struct layout *layout, unsigned *damaged
                   get_u32(copies.page[copy] + AT_FEATURES), FORMAT_VERSION);
   int result = none_good ? worst_result(&copies) : 0;
   if (result == -ENODATA)
-    return fail(error, ENODATA,
-                "%s is not formatted as a cache: check the name, or run `hybridctl format`",
-                ssd->name);
+    return fail(error, ENODATA, "%s is not formatted as a cache", ssd->name);
   if (result == -EBADMSG)
-    return fail(error, EBADMSG,
-                "both superblocks of %s are damaged: use the HDD alone, or start anew with "
-                "`hybridctl format --force`; either way dirty data is lost",
-                ssd->name);
+    return fail(error, EBADMSG, "both superblocks of %s are damaged", ssd->name);
   if (result)
     return fail(error, -result, "cannot read %s: %s; check the device", ssd->name,
                 strerror(-result));
@@ -186,8 +182,7 @@ int superblock_load(struct device *ssd, struct layout *layout, unsigned *damaged
   *damaged = memcmp(copies.page[0], copies.page[1], PAGE_BYTES) ? 1u << (1 - good) : 0;
   if (ssd->size < layout->backup_offset + PAGE_BYTES)
     return fail(error, EBADMSG,
-                "%s is too small: it has %" PRIu64 " bytes and was formatted with %" PRIu64
-                "; restore its size",
+                "%s is too small: it has %" PRIu64 " bytes and was formatted with %" PRIu64,
                 ssd->name, ssd->size, layout->ssd_size);
   return 0;
 }

@@ -35,31 +35,19 @@ static int drain_and_wipe(struct instance *instance, struct error *error) {
   return result;
 }
 
-/* Only an HDD that is plainly another cache's stops it: this one's may be mounted or gone. */
+/* An HDD that is plainly not the cache's means that a name was mistyped. One that cannot be opened
+ * is no reason to refuse, since the right one may be mounted or gone. */
 static int refuse_wrong_pair(const struct options *options, struct error *error) {
-  struct instance pair;
-  instance_init(&pair, (struct logger){0});
-  pair.options = *options;
-  int result = offline_open(&pair, OPEN_TO_INSPECT, NULL);
-  instance_close(&pair, NULL);
-  if (result != -EXDEV)
-    return 0;
-  return fail(error, EXDEV,
-              "%s is not the HDD of the cache on %s, or it shrank: check both names, or leave out "
-              "--hdd to abandon that cache anyway",
-              options->hdd, options->ssd);
+  return offline_try_pair(options, error) == -EXDEV ? -EXDEV : 0;
 }
 
 /* The HDD's data stays as it is. */
 static int abandon_and_wipe(struct instance *instance, struct error *error) {
   int result = instance_refuse_overlap(&instance->options, error);
-  instance->options.hdd[0] = '\0';
-  if (!result)
-    result = offline_open_disks(instance, ACCESS_READ_WRITE, ACCESS_READ_ONLY, error);
   if (result)
     return result;
-  result = instance_open_cache(instance, OPEN_TO_INSPECT, error);
-  bool unreadable = result == -EBADMSG || result == -EIO;
+  result = offline_open_ssd_alone(instance, ACCESS_READ_WRITE, error);
+  bool unreadable = instance->ssd && (result == -EBADMSG || result == -EIO);
   if (result && !(unreadable && cache_signature(instance->ssd) != SIGNATURE_NONE))
     return result;
 

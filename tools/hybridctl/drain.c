@@ -1,3 +1,4 @@
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -23,6 +24,12 @@ static int drain_running(const struct server *server) {
   int result = server_ask(server, "drain\n", NEVER,
                           (struct reply_reader){observe_reply, &progress.observer}, &error);
   progress_end(&progress);
+  /* Abandoning is not offered here, as it would also lose what clients write from now on. */
+  if (result == -EBADMSG)
+    return complain(EXIT_DAMAGE,
+                    "%s. Overwrite each whole through the cache, or stop the server and run "
+                    "hybridctl check, which names the other ways out",
+                    error.text);
   if (!result)
     puts("Drained: the HDD has every write so far. In mode=writeback, new writes make the\n"
          "cache dirty again.");

@@ -1,3 +1,4 @@
+#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
@@ -5,6 +6,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "core/devices/uri.h"
+#include "core/guards.h"
 #include "core/options_text.h"
 #include "core/stable_name.h"
 #include "tools/hybridctl/offline.h"
@@ -16,18 +19,61 @@ struct draft {
   struct options options;
 };
 
-static struct path lasting_path(const char *path) {
-  struct path full;
-  if (*path != '/' && !device_name_is_uri(path) && realpath(path, full.text))
-    path = full.text;
-  return stable_name(path);
+/* uri_anchor escapes every letter of the directory. A file that people edit should be readable. */
+static void unescape_plain_letters(char *query) {
+  char *out = query;
+  for (const char *in = query; *in; in++) {
+    bool is_escape = *in == '%' && isxdigit((unsigned char)in[1]) && isxdigit((unsigned char)in[2]);
+    int letter = is_escape ? (int)strtol((char[]){in[1], in[2], '\0'}, NULL, 16) : 0;
+    if (letter && (isalnum(letter) || strchr("/._-", letter))) {
+      *out++ = (char)letter;
+      in += 2;
+    } else {
+      *out++ = *in;
+    }
+  }
+  *out = '\0';
+}
+
+static int lasting_uri(const char *uri, struct path *lasting, struct error *error) {
+  struct anchored_uri anchored;
+  bool is_usable = !uri_anchor(&anchored, uri) && anchored.directory < 0;
+  if (is_usable && strcmp(anchored.text, uri) != 0)
+    unescape_plain_letters(strchrnul(anchored.text, '?'));
+  is_usable = is_usable && snprintf(lasting->text, PATH_MAX, "%s", anchored.text) < PATH_MAX;
+  uri_free(&anchored);
+  if (is_usable)
+    return 0;
+  return fail(error, ENAMETOOLONG,
+              "a path in '%s' is too long once it is written in full, as the service needs it: "
+              "move that socket or file to a directory with a shorter name",
+              excerpt(uri).text);
+}
+
+/* The service runs in another directory, and after a reboot the kernel's names may have moved. */
+static int lasting_path(const char *path, struct path *lasting, struct error *error) {
+  if (device_name_is_uri(path))
+    return lasting_uri(path, lasting, error);
+  struct path full, here;
+  if (!*path || *path == '/' || realpath(path, full.text)) {
+    *lasting = stable_name(!*path || *path == '/' ? path : full.text);
+    return 0;
+  }
+  /* A state-dir is made only when it is first needed. */
+  if (getcwd(here.text, PATH_MAX) &&
+      snprintf(lasting->text, PATH_MAX, "%s/%s", here.text, path) < PATH_MAX)
+    return 0;
+  return fail(error, EINVAL, "cannot tell the full path of '%s': start it with /",
+              excerpt(path).text);
 }
 
 /* Each line passes through the parser, so the file means what was typed. */
 static int add_line(struct draft *draft, const char *key, const char *value, struct error *error) {
   struct path path;
   if (same_word(key, "ssd") || same_word(key, "hdd") || same_word(key, "state-dir")) {
-    path = lasting_path(value);
+    int result = lasting_path(value, &path, error);
+    if (result)
+      return result;
     value = path.text;
   }
   const char *quote = !strpbrk(value, " \t#\"'\xa0") ? "" : strchr(value, '"') ? "'" : "\"";
@@ -84,11 +130,17 @@ static int verify_disks(const struct options *options, struct error *error) {
   struct instance instance;
   instance_init(&instance, (struct logger){NULL, NULL});
   instance.options = *options;
-  return offline_close(&instance, offline_open(&instance, OPEN_TO_INSPECT, error), error);
+  int result = offline_open(&instance, OPEN_TO_INSPECT, error);
+  if (!result)
+    result = guard_hardware(&instance, error);
+  instance.logger.write = offline_log; /* Only the warnings that follow are worth showing. */
+  if (!result)
+    guard_warn_at_setup(&instance);
+  return offline_close(&instance, result, error);
 }
 
-/* The file is what hides the HDD, so it must outlast a power cut that the first dirty block does.
- */
+/* The file is what hides the HDD. If a power cut lost it, the next boot could mount the bare HDD
+ * while the SSD holds dirty blocks. */
 static int save(const char *name, const char *text, struct error *error) {
   struct path directory = config_path("", ""), file = config_path(name, ".conf"),
               temporary = config_path(name, ".conf.new");
@@ -152,8 +204,10 @@ static int run_enable(const struct arguments *arguments) {
   int status = is_new ? enable_new(arguments) : EXIT_DONE;
   if (!status)
     status = conclude(config_load(name, &options, &error), &error);
-  if (!status && !is_new)
+  if (!status && !is_new) {
+    guard_warn_of_clear_cache(&options, &(struct logger){offline_log, NULL});
     status = conclude(service_enable(name, &error), &error);
+  }
   if (!status)
     printf("/dev/hybrid/%s is ready, and will be at every boot. Its settings are in\n"
            "%s. For a filesystem on it, /etc/fstab takes:\n"

@@ -1,30 +1,12 @@
-#include <errno.h>
 #include <inttypes.h>
 
+#include "core/guards.h"
 #include "core/options_text.h"
 #include "core/util.h"
 #include "tools/hybridctl/offline.h"
 
 #define LEAST_BLOCK (4 * KIB)
 #define MOST_BLOCK (64 * KIB)
-
-/* cache_format guards an SSD that holds a cache. This guards everything else. */
-static int refuse_foreign_data(const struct instance *instance, struct error *error) {
-  if (cache_signature(instance->ssd) == SIGNATURE_PRESENT)
-    return 0;
-  struct device_contents contents;
-  int found = device_probe(instance->ssd, &contents, error);
-  if (found > 0)
-    return fail(error, EEXIST,
-                "the SSD %s holds %s: check that --ssd is right, then add --force to erase it",
-                instance->ssd->name, contents.text);
-  if (!found && cache_signature(instance->hdd) == SIGNATURE_PRESENT)
-    return fail(error, EEXIST,
-                "the HDD %s holds a cache, so --ssd and --hdd look swapped: swap them back, or "
-                "add --force",
-                instance->hdd->name);
-  return found;
-}
 
 static void describe(const struct instance *instance, const struct format_result *made) {
   printf("Formatted %s as cache %016" PRIx64 " for %s (%s).\n", instance->ssd->name, made->id,
@@ -41,8 +23,8 @@ static int run_format(const struct arguments *arguments) {
       (!parse_size(typed, &size) || size < LEAST_BLOCK || size > MOST_BLOCK || size & (size - 1)))
     return complain(EXIT_USAGE, "--block-size %s is not valid: use 4K, 8K, 16K, 32K or 64K",
                     excerpt(typed).text);
-  struct format_request request = {.block_size = (uint32_t)size,
-                                   .force = arguments->flag[FLAG_FORCE] != NULL};
+  /* guard_format decides what may be erased, so the engine need not read the old cache again. */
+  struct format_request request = {.block_size = (uint32_t)size, .force = true};
   struct instance instance;
   int status = offline_prepare(arguments, HDD_REQUIRED, &instance);
   if (status)
@@ -51,12 +33,18 @@ static int run_format(const struct arguments *arguments) {
   struct error error;
   struct format_result made;
   int result = offline_open_disks(&instance, ACCESS_READ_WRITE, ACCESS_READ_ONLY, &error);
-  if (!result && !request.force)
-    result = refuse_foreign_data(&instance, &error);
+  if (!result)
+    result = guard_format(&instance, arguments->flag[FLAG_FORCE], &error);
   if (!result)
     result = cache_format(instance.ssd, instance.hdd, &request, &made, &error);
+  /* Only now, since cache_format may still refuse. A signature that stayed in the space that the
+   * cache never writes would let RAID or LVM take the SSD back at the next boot. */
   if (!result)
+    result = device_wipe_signatures(instance.ssd, &error);
+  if (!result) {
+    guard_warn_at_setup(&instance);
     describe(&instance, &made);
+  }
   return conclude(offline_close(&instance, result, &error), &error);
 }
 
@@ -72,8 +60,10 @@ const struct command format_command = {
             "  --hdd HDD          a block device, file or NBD URI\n"
             "  --block-size SIZE  4K, 8K, 16K, 32K or 64K; larger blocks take less RAM\n"
             "                     (default: chosen for the SSD's size)\n"
-            "  --force            erase a filesystem, a partition table, or a cache that is\n"
-            "                     dirty or unreadable\n\n"
+            "  --force            LOSES what the SSD holds: a filesystem, a partition table,\n"
+            "                     a disk image, unknown data, or a cache that is dirty or\n"
+            "                     unreadable. Also takes an HDD file that looks like a\n"
+            "                     qcow2 or other image for a raw disk\n\n"
             "Example:\n"
             "  hybridctl format --ssd /dev/nvme0n1 --hdd /dev/sdb\n\n"
             "Exit status: 0 formatted, 1 failed or refused, 2 bad usage, 3 refused because\n"

@@ -5,10 +5,11 @@
 #include <string.h>
 
 #include "core/config.h"
+#include "core/guards.h"
 #include "core/hold.h"
 #include "tools/hybridctl/progress.h"
 
-static void print_line(void *context, enum log_level level, const char *line) {
+void offline_log(void *context, enum log_level level, const char *line) {
   (void)context;
   complain(EXIT_DONE, "%s%s", level == LOG_TROUBLE ? "warning: " : "", line);
 }
@@ -32,7 +33,7 @@ int offline_prepare(const struct arguments *arguments, enum hdd_need need,
                     struct instance *instance) {
   static const char *const parameters[FLAGS] = {
       [FLAG_SSD] = "ssd", [FLAG_HDD] = "hdd", [FLAG_STATE_DIR] = "state-dir"};
-  instance_init(instance, (struct logger){print_line, NULL});
+  instance_init(instance, (struct logger){offline_log, NULL});
   struct options *options = &instance->options;
   struct error error;
   if (arguments->name && read_instance(arguments->name, options, &error))
@@ -64,6 +65,33 @@ int offline_open(struct instance *instance, enum open_purpose purpose, struct er
   return result ? result : instance_open_cache(instance, purpose, error);
 }
 
+int offline_try_pair(const struct options *options, struct error *error) {
+  struct instance pair;
+  instance_init(&pair, (struct logger){0});
+  pair.options = *options;
+  return offline_close(&pair, offline_open(&pair, OPEN_TO_INSPECT, error), error);
+}
+
+int offline_open_ssd_alone(struct instance *instance, enum device_access access,
+                           struct error *error) {
+  struct options both = instance->options;
+  instance->options.hdd[0] = '\0';
+  int result = offline_open_disks(instance, access, ACCESS_READ_ONLY, error);
+  if (!result)
+    result = instance_open_cache(instance, OPEN_TO_INSPECT, error);
+  if (!*both.hdd || (result != -ENODATA && result != -EEXIST))
+    return result;
+  /* The cache may be on the other disk. The SSD is closed, as it cannot be open twice. */
+  device_close(instance->ssd);
+  instance->ssd = NULL;
+  struct error with_hdd;
+  int second = offline_try_pair(&both, &with_hdd);
+  if (second != result && second != -EXDEV)
+    return result;
+  *error = with_hdd;
+  return second;
+}
+
 int offline_close(struct instance *instance, int result, struct error *error) {
   int closed = instance_close(instance, result ? NULL : error);
   return result ? result : closed;
@@ -74,6 +102,8 @@ int offline_drain(struct instance *instance, struct error *error) {
   progress_begin(&progress, "draining", "damaged");
   int result = interrupted() ? -EINTR : cache_drain(instance->cache, &progress.observer, error);
   progress_end(&progress);
+  if (result == -EBADMSG)
+    guard_explain_damage(instance, error);
   return result;
 }
 
@@ -83,16 +113,14 @@ int offline_check(struct instance *instance, struct check_result *found, struct 
   int result =
       cache_check(instance->cache, instance->hdd != NULL, &progress.observer, found, error);
   progress_end(&progress);
-  if (!result && found->damaged_dirty_blocks)
-    return fail(error, EBADMSG,
-                "damaged dirty blocks: %" PRIu64
-                ". Overwrite or zero each whole through the cache, or "
-                "run hybridctl drain and then detach --abandon-dirty to give up only them",
-                found->damaged_dirty_blocks);
-  if (!result && found->differing_blocks)
-    return fail(error, EBADMSG,
-                "clean blocks that differ from the HDD: %" PRIu64 ". It was written without the "
-                "cache, or is damaged: hybridctl drain and then detach --abandon-dirty accept it",
-                found->differing_blocks);
-  return result;
+  if (result || !(found->damaged_dirty_blocks || found->differing_blocks))
+    return result;
+  if (found->damaged_dirty_blocks) {
+    fail(error, 0, "damaged dirty blocks: %" PRIu64, found->damaged_dirty_blocks);
+    guard_explain_damage(instance, error);
+  } else {
+    fail(error, 0, "clean blocks that differ from the HDD: %" PRIu64, found->differing_blocks);
+    guard_explain_difference(instance, error);
+  }
+  return -EBADMSG;
 }

@@ -6,6 +6,9 @@
 
 enum hdd_need { HDD_OPTIONAL, HDD_REQUIRED };
 
+/* A logger's `write`, for standard error. */
+void offline_log(void *context, enum log_level level, const char *line);
+
 /* Readies `instance` from --ssd, --hdd and --state-dir, or from the instance's name, and opens
  * nothing. Returns an exit status, and has printed any error. */
 int offline_prepare(const struct arguments *arguments, enum hdd_need need,
@@ -14,6 +17,12 @@ int offline_open_disks(struct instance *instance, enum device_access ssd_access,
                        enum device_access hdd_access, struct error *error);
 /* Opens the disks, for writing only if the purpose needs it, and then the cache. */
 int offline_open(struct instance *instance, enum open_purpose purpose, struct error *error);
+/* Inspects the cache without its HDD, which may be mounted or gone. The HDD is looked at only to
+ * explain an SSD that holds no cache. */
+int offline_open_ssd_alone(struct instance *instance, enum device_access access,
+                           struct error *error);
+/* Whether the disks in `options` would open as a cache. Leaves nothing open. */
+int offline_try_pair(const struct options *options, struct error *error);
 /* Closes `instance`. Returns `result`, or if that is 0 the result of closing. */
 int offline_close(struct instance *instance, int result, struct error *error);
 

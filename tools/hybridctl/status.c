@@ -7,10 +7,9 @@ static int read_stopped(const struct arguments *arguments, struct report *report
   int status = offline_prepare(arguments, HDD_OPTIONAL, &instance);
   if (status)
     return status;
-  if (arguments->name) /* the SSD alone knows what is dirty */
-    instance.options.hdd[0] = '\0';
   struct error error;
-  int result = offline_open(&instance, OPEN_TO_INSPECT, &error);
+  int result = arguments->name ? offline_open_ssd_alone(&instance, ACCESS_READ_ONLY, &error)
+                               : offline_open(&instance, OPEN_TO_INSPECT, &error);
   if (!result)
     cache_status(instance.cache, &report->status);
   report->status.memory_bytes = 0; /* this process's, which says nothing of a server's */
