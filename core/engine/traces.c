@@ -26,7 +26,7 @@ bool cache_is_cut_short(struct device *ssd) {
 bool cache_identify_hdd(struct device *hdd, char identity[9]) {
   uint8_t *buffer = aligned_alloc(PAGE_BYTES, LONG_REGION_BYTES);
   struct samples samples;
-  bool is_read = buffer && !samples_take(hdd, buffer, &samples, NULL);
+  bool is_read = buffer && !samples_take(hdd, buffer, &(struct samples){0}, &samples, NULL);
   free(buffer);
   if (is_read)
     memcpy(identity, samples_identity(&samples).text, sizeof(struct identity_text));
