@@ -15,6 +15,7 @@
 #include "core/options_text.h"
 #include "core/platform.h"
 #include "core/util.h"
+#include "plugin/hangup.h"
 
 #define LARGEST_REQUEST (64 * MIB) /* nbdkit's own limit */
 #define MOST_EXTENTS 4096          /* in one reply; the client asks again for the rest */
@@ -110,6 +111,10 @@ static int hybrid_get_ready(void) {
     instance_close(&instance, NULL);
     return report(result, &error);
   }
+  if (!survive_hangups())
+    log_line(&instance.logger, LOG_TROUBLE,
+             "this nbdkit may abort when a client hangs up with requests in flight: use nbdkit "
+             "1.34 or later, or let only one client connect");
   struct cache_status status;
   cache_status(instance.cache, &status);
   block_size = (uint32_t)status.block_size;
