@@ -1,4 +1,5 @@
 /* How much RAM a cache takes. It follows from the SSD's layout and the options alone. */
+#include "core/cache_memory.h"
 #include "core/engine/engine.h"
 
 #define CHUNK_BYTES MIB
@@ -32,6 +33,14 @@ uint64_t memory_needed(const struct layout *layout, const struct options *option
          sweep_queue_size(layout) * sizeof(block_no) + LONG_REGION_BYTES +
          workspace_pool_memory((uint32_t)options->flushers, batch_blocks_for(layout),
                                layout->block_size);
+}
+
+uint64_t cache_memory(uint64_t ssd_size, uint32_t block_size, uint64_t hdd_size,
+                      const struct options *options) {
+  struct layout layout;
+  if (!layout_plan(&layout, ssd_size, block_size, false))
+    return 0;
+  return memory_needed(&layout, options, hdd_size);
 }
 
 int memory_check(const struct layout *layout, const struct options *options, uint64_t hdd_size,
