@@ -8,16 +8,23 @@
 #include "core/util.h"
 
 /* Linux counts rings against the locked memory that all of a user's programs share, which is 8 MiB
- * by default. A ring of this depth takes two pages, the fewest possible. With every ring busy, the
- * disk has enough to do that further batches lose little by going part by part. */
-#define RING_DEPTH 64
-#define RINGS 16
+ * by default. A ring takes three pages: it keeps many transfers in flight, but submits only a few
+ * at a time. With every ring busy, the disk has enough to do that further batches lose little by
+ * going part by part. */
+#define RINGS 32
+#define RING_DEPTH 256
+#define SUBMITTED_AT_ONCE 64
 #define PAUSE_MICROSECONDS 200
+
+static int make_ring_with(struct io_uring *ring, unsigned flags) {
+  struct io_uring_params sizes = {.flags = flags | IORING_SETUP_CQSIZE, .cq_entries = RING_DEPTH};
+  return io_uring_queue_init_params(SUBMITTED_AT_ONCE, ring, &sizes);
+}
 
 static int make_ring(struct io_uring *ring) {
   /* The submitter always waits, so completions need not interrupt it. Linux 5.19 and later. */
-  int result = io_uring_queue_init(RING_DEPTH, ring, IORING_SETUP_COOP_TASKRUN);
-  return result == -EINVAL ? io_uring_queue_init(RING_DEPTH, ring, 0) : result;
+  int result = make_ring_with(ring, IORING_SETUP_COOP_TASKRUN);
+  return result == -EINVAL ? make_ring_with(ring, 0) : result;
 }
 
 /* A seccomp filter may allow a ring to be made, and still forbid its use. */
@@ -89,7 +96,7 @@ void ring_pool_transfer(struct ring_pool *pool, int fd, bool is_write, struct io
 
   unsigned pending = 0;
   for (size_t next = 0; next < count || pending; pending -= reap(ring, batch)) {
-    for (; next < count && pending < RING_DEPTH; next++) {
+    for (; next < count && pending < RING_DEPTH && io_uring_sq_space_left(ring); next++) {
       const struct io *part = &batch[next];
       if (part->offset >= limit)
         continue;
@@ -99,7 +106,11 @@ void ring_pool_transfer(struct ring_pool *pool, int fd, bool is_write, struct io
       entry->user_data = next;
       pending++;
     }
-    int result = io_uring_submit_and_wait(ring, next < count ? RING_DEPTH / 4 : pending);
+    /* While parts are left, wait only to make room for them. */
+    unsigned awaited = pending;
+    if (next < count)
+      awaited = pending < RING_DEPTH ? 0 : SUBMITTED_AT_ONCE;
+    int result = io_uring_submit_and_wait(ring, awaited);
     if (result == -EAGAIN || result == -EBUSY || result == -ENOMEM) {
       usleep(PAUSE_MICROSECONDS);
     } else if (result < 0 && result != -EINTR) {

@@ -142,7 +142,7 @@ static void rings_take_little_locked_memory(void **state) {
   device_close(device);
   if (lines.count)
     skip();
-  assert_in_range(pages, 1, 32);
+  assert_in_range(pages, 1, 96);
 }
 
 static void assert_extent(struct device *device, uint64_t offset, uint64_t length, bool is_hole) {
