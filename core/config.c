@@ -151,7 +151,8 @@ struct file {
   char converted[FILE_LIMIT / 2 * 3 + 1];
 };
 
-/* Returns the new length, or -1. UCS-2 needs no module, which an initramfs would lack. */
+/* Returns the new length, or -1. The callers name UCS-2 because it is built into glibc: UTF-16
+ * needs a module that an initramfs lacks. */
 static ssize_t convert(struct file *file, size_t length, const char *encoding) {
   iconv_t converter = iconv_open("UTF-8", encoding);
   if ((intptr_t)converter == -1)

@@ -1,5 +1,5 @@
-/* Instances that systemd runs: each is a file of plugin parameters, /etc/nbdkit-hybrid/NAME.conf.
- */
+/* Instances that systemd runs. Each has a file of plugin parameters,
+ * /etc/nbdkit-hybrid/NAME.conf. */
 #pragma once
 
 #include "core/options.h"

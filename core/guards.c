@@ -15,7 +15,7 @@
 #define DISKS "--ssd {ssd} --hdd {hdd}"
 #define DRAIN "`hybridctl drain " DISKS "{state-dir}`"
 #define ABANDON "`hybridctl detach --abandon-dirty --ssd {ssd}{state-dir}`"
-#define FORMAT "`hybridctl format " DISKS "`"
+#define FORMAT "`hybridctl format " DISKS "{state-dir}`"
 
 /* ---- Looking ---- */
 
@@ -26,11 +26,13 @@ struct inspection {
 };
 
 /* With no `hdd`, this reads what the SSD alone knows. */
-static struct inspection inspect(struct device *ssd, struct device *hdd) {
+static struct inspection inspect(struct device *ssd, struct device *hdd,
+                                 struct marker_store *markers) {
   struct options options;
   options_init(&options);
   options_set(&options, "policy", "lru", NULL); /* It takes the least memory. */
-  struct cache_setup setup = {.ssd = ssd, .hdd = hdd, .options = &options, .inspect = true};
+  struct cache_setup setup = {
+      .ssd = ssd, .hdd = hdd, .markers = markers, .options = &options, .inspect = true};
   struct inspection found = {0};
   struct cache *cache;
   found.result = cache_open(&cache, &setup, &found.cause);
@@ -44,8 +46,9 @@ static struct inspection inspect(struct device *ssd, struct device *hdd) {
   return found;
 }
 
-static bool is_cache_of(struct device *ssd, struct device *hdd) {
-  int result = cache_signature(ssd) == SIGNATURE_NONE ? -ENODATA : inspect(ssd, hdd).result;
+static bool is_cache_of(struct device *ssd, struct device *hdd, struct marker_store *markers) {
+  int result =
+      cache_signature(ssd) == SIGNATURE_NONE ? -ENODATA : inspect(ssd, hdd, markers).result;
   return !result || result == -ESTALE;
 }
 
@@ -71,7 +74,7 @@ static bool is_larger_than_hdd(const struct instance *instance) {
 /* ---- Swapped disks ---- */
 
 static bool are_swapped(const struct instance *instance) {
-  return instance->hdd && is_cache_of(instance->hdd, instance->ssd);
+  return instance->hdd && is_cache_of(instance->hdd, instance->ssd, instance->markers);
 }
 
 static int refuse_swapped(const struct instance *instance, struct error *error) {
@@ -99,7 +102,7 @@ static int refuse_cache_as_hdd(const struct instance *instance, int code, struct
  * second superblock brings the cache back. Returns 0 if that would save nothing. */
 static int refuse_buried_cache(const struct instance *instance,
                                const struct device_contents *contents, struct error *error) {
-  uint64_t dirty = inspect(instance->ssd, NULL).dirty_blocks;
+  uint64_t dirty = inspect(instance->ssd, NULL, instance->markers).dirty_blocks;
   if (!dirty)
     return 0;
   fail(error, 0, "the SSD %s holds %s, made over a cache that still has %" PRIu64 " dirty blocks",
@@ -164,7 +167,7 @@ static int explain_no_cache(const struct instance *instance, struct error *error
 }
 
 static void advise_on_wrong_hdd(const struct instance *instance, struct error *error) {
-  struct inspection cache = inspect(instance->ssd, NULL);
+  struct inspection cache = inspect(instance->ssd, NULL, instance->markers);
   bool is_smaller = instance->hdd->size < cache.hdd_size;
   const char *first =
       is_smaller ? "name the right disk, or restore its size" : "name the right disk";
@@ -212,9 +215,16 @@ int guard_explain_refusal(const struct instance *instance, int result, struct er
         error, instance,
         ". If it is the right disk, keep the SSD's data with `hybridctl drain --force " DISKS
         "{state-dir}`, or else the HDD's with " ABANDON "; then check the filesystem");
-  else if (inspect(instance->ssd, NULL).result == -EBADMSG) /* and not a file in state-dir */
+  else if (inspect(instance->ssd, NULL, NULL).result == -EBADMSG) /* and not a file in state-dir */
     advise_on_metadata(instance, ABANDON " frees the disks", error);
   return result;
+}
+
+void guard_explain_read_only_ssd(const struct instance *instance, struct error *error) {
+  if (cache_signature(instance->ssd) != SIGNATURE_NONE)
+    remedy_append(error, instance,
+                  ". If the SSD is worn out and has locked itself, " DRAIN
+                  " still saves its dirty data, and hybridctl detach then frees the HDD");
 }
 
 void guard_explain_damage(const struct instance *instance, struct error *error) {
@@ -232,25 +242,24 @@ void guard_explain_difference(const struct instance *instance, struct error *err
 
 /* ---- Formatting ---- */
 
-static int refuse_unreadable_cache(const struct instance *instance, const struct inspection *cache,
-                                   struct error *error) {
-  bool is_damaged = cache->result == -EBADMSG;
-  int result = fail(error, is_damaged ? EBADMSG : EEXIST, "%s may hold dirty data: %s",
-                    instance->ssd->name, cache->cause.text);
-  if (is_damaged)
-    advise_on_metadata(instance, "`hybridctl format --force " DISKS "` starts anew", error);
-  return result;
-}
-
 static int refuse_dirty_cache(const struct instance *instance, struct error *error) {
-  struct inspection cache = inspect(instance->ssd, NULL);
-  if (cache.result)
-    return refuse_unreadable_cache(instance, &cache, error);
+  struct inspection cache = inspect(instance->ssd, NULL, instance->markers);
+  /* If the cache opens without the markers, it is they that call it detached or cannot be read. */
+  bool is_whole = !cache.result || !inspect(instance->ssd, NULL, NULL).result;
+  if (cache.result == -ENODATA && is_whole)
+    return 0;
+  if (cache.result) {
+    bool is_damaged = cache.result == -EBADMSG && !is_whole;
+    fail(error, 0, "%s may hold dirty data: %s", instance->ssd->name, cache.cause.text);
+    if (is_damaged)
+      advise_on_metadata(instance, "`hybridctl format --force " DISKS "` starts anew", error);
+    return is_damaged ? -EBADMSG : -EEXIST;
+  }
   if (!cache.dirty_blocks)
     return 0;
   fail(error, 0, "%s holds a cache with %" PRIu64 " dirty blocks", instance->ssd->name,
        cache.dirty_blocks);
-  if (is_cache_of(instance->ssd, instance->hdd))
+  if (is_cache_of(instance->ssd, instance->hdd, instance->markers))
     remedy_append(error, instance, ": save them first with " DRAIN);
   else
     remedy_append(error, instance,
@@ -302,13 +311,14 @@ static bool describe_container(struct device *hdd, struct error *description) {
 static int refuse_container(const struct instance *instance, struct error *error) {
   struct error description;
   if (!is_file(instance->hdd) || !describe_container(instance->hdd, &description) ||
-      is_cache_of(instance->ssd, instance->hdd))
+      is_cache_of(instance->ssd, instance->hdd, instance->markers))
     return 0;
   return fail(error, EMEDIUMTYPE, "%s", description.text);
 }
 
 int guard_format(const struct instance *instance, bool force, struct error *error) {
-  if (are_swapped(instance) && (!force || inspect(instance->hdd, NULL).dirty_blocks))
+  if (are_swapped(instance) &&
+      (!force || inspect(instance->hdd, NULL, instance->markers).dirty_blocks))
     return refuse_swapped(instance, error);
   int result = guard_hardware(instance, error);
   if (!result && !force)

@@ -12,6 +12,8 @@ int guard_open(const struct instance *instance, struct error *error);
 /* After cache_open has failed with `result`: adds the remedy to `error`. Returns `result`, or
  * -EXDEV if the disks are swapped. */
 int guard_explain_refusal(const struct instance *instance, int result, struct error *error);
+/* After an SSD that can be read has refused to be written: adds the remedy to `error`. */
+void guard_explain_read_only_ssd(const struct instance *instance, struct error *error);
 /* After a drain or a check has found damaged dirty blocks: adds the remedy to `error`. */
 void guard_explain_damage(const struct instance *instance, struct error *error);
 /* The same, after a check has found clean blocks that differ from the HDD. */

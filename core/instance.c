@@ -52,6 +52,22 @@ static void choose_state_dir(char *path, size_t size) {
     snprintf(path, size, "/var/lib/nbdkit-hybrid");
 }
 
+static int open_ssd(struct instance *instance, enum device_access access, struct error *error) {
+  const struct options *options = &instance->options;
+  struct logger logger = holding_logger(instance);
+  int result = device_open(&instance->ssd, options->ssd, ROLE_SSD, access, options, &logger, error);
+  bool is_locked =
+      access == ACCESS_READ_WRITE && (result == -EROFS || result == -EACCES || result == -EPERM);
+  if (!is_locked ||
+      device_open(&instance->ssd, options->ssd, ROLE_SSD, ACCESS_READ_ONLY, options, &logger, NULL))
+    return result;
+  instance->ssd_is_read_only = true;
+  if (instance->accepts_read_only_ssd)
+    return 0;
+  guard_explain_read_only_ssd(instance, error);
+  return result;
+}
+
 int instance_open_disks(struct instance *instance, enum device_access ssd_access,
                         enum device_access hdd_access, struct error *error) {
   struct options *options = &instance->options;
@@ -61,35 +77,51 @@ int instance_open_disks(struct instance *instance, enum device_access ssd_access
   }
   struct logger logger = holding_logger(instance);
   int result = instance_refuse_overlap(options, error);
+  if (!result)
+    result = marker_store_open(&instance->markers, options->state_dir, error);
   if (!result && *options->ssd)
-    result =
-        device_open(&instance->ssd, options->ssd, ROLE_SSD, ssd_access, options, &logger, error);
+    result = open_ssd(instance, ssd_access, error);
   if (!result && *options->hdd)
     result =
         device_open(&instance->hdd, options->hdd, ROLE_HDD, hdd_access, options, &logger, error);
   return result;
 }
 
+/* Some worn-out SSDs open for writing and then fail every write, with any error. The sign of one is
+ * a cache that opens only if the SSD is left unwritten. */
+static bool opens_read_only(struct cache **cache, struct cache_setup *setup, int failure) {
+  bool is_refusal =
+      failure == -EXDEV || failure == -ESTALE || failure == -EBADMSG || failure == -ENOMEM;
+  if (is_refusal || !setup->ssd || setup->inspect || setup->ssd_is_read_only)
+    return false;
+  setup->ssd_is_read_only = true;
+  return !cache_open(cache, setup, NULL);
+}
+
 int instance_open_cache(struct instance *instance, enum open_purpose purpose, struct error *error) {
-  const struct options *options = &instance->options;
   int result = guard_open(instance, error);
-  if (!result)
-    result = marker_store_open(&instance->markers, options->state_dir, error);
   if (result)
     return result;
   struct cache_setup setup = {.ssd = instance->ssd,
                               .hdd = instance->hdd,
                               .markers = instance->markers,
-                              .options = options,
+                              .options = &instance->options,
                               .logger = holding_logger(instance),
                               .inspect = purpose == OPEN_TO_INSPECT,
+                              .ssd_is_read_only = instance->ssd_is_read_only,
                               .accept_changed_hdd = purpose == OPEN_TO_WRITE_CHANGED_HDD,
                               .vouched_identity = instance->vouched_identity};
   struct cache *cache;
   result = cache_open(&cache, &setup, error);
-  if (result)
+  if (result && !opens_read_only(&cache, &setup, result))
     return guard_explain_refusal(instance, result, error);
+  if (result && !instance->accepts_read_only_ssd) {
+    cache_free(cache);
+    guard_explain_read_only_ssd(instance, error);
+    return result;
+  }
   instance->cache = cache;
+  instance->ssd_is_read_only = setup.ssd_is_read_only;
   instance->must_stop = !setup.inspect;
   release_held_lines(instance);
   return 0;
@@ -113,7 +145,7 @@ int instance_open(struct instance *instance, struct error *error) {
   int result = options_check(options, error);
   if (!result)
     result = instance_open_disks(instance, ACCESS_READ_WRITE, ACCESS_READ_WRITE, error);
-  /* Recovery writes, so every other reason to refuse comes first. */
+  /* Opening the cache writes to the SSD. It comes last, so that a refused start changes nothing. */
   if (!result && *options->control)
     result = control_open(&instance->control, options->control, error);
   if (!result)
@@ -125,7 +157,7 @@ int instance_open(struct instance *instance, struct error *error) {
   return 0;
 }
 
-/* Asked only now, since the server may have become another user. */
+/* This waits for the start, as nbdkit may have changed to another user since the cache opened. */
 static void check_state_dir(struct instance *instance) {
   int result = instance->ssd ? marker_store_check(instance->markers) : 0;
   if (result)

@@ -14,6 +14,10 @@ struct instance {
   struct cache *cache;
   struct control *control;
   const char *vouched_identity; /* as in struct cache_setup */
+  /* Set by a caller that only drains or detaches. An SSD that takes no writes is then opened all
+   * the same, and `ssd_is_read_only` says so. */
+  bool accepts_read_only_ssd;
+  bool ssd_is_read_only;
   bool has_default_state_dir;
   bool must_stop; /* the cache may have written */
 

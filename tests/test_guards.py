@@ -166,6 +166,9 @@ def test_a_clean_cache_is_moved_to_another_hdd_by_the_advice(cache):
 
 @pytest.mark.parametrize("length", [7, 8 * MIB], ids=["mounted", "unrecognisable"])
 def test_the_first_advice_on_a_changed_hdd_keeps_the_dirty_data(cache, length):
+    server = cache.serve()
+    server.connect().trim(MIB, 2 * MIB)  # This changes how the cache samples its HDD.
+    server.stop()
     model = leave_dirty(cache)
     write_at(cache.hdd, b"x" * length, 0)
     paste(commands_in(cache.refused())[0])
@@ -357,7 +360,7 @@ STACKS = {
     ("luks", "lvm", True), ("lvm on luks", "lvm", True), ("partition of raid on luks", "lvm", True),
     ("half on luks", "lvm", True), ("luks", "half on luks", True), ("luks", "integrity", True),
     ("luks", "lvm on luks", False), ("lvm", "lvm", False), ("integrity", "lvm", False)])
-def test_a_clear_cache_for_an_encrypted_hdd_is_warned_of(disks, system, hdd_stack, ssd_stack, warns):
+def test_a_clear_cache_of_an_encrypted_hdd_is_warned_of(disks, system, hdd_stack, ssd_stack, warns):
     cache, ssd, hdd = disks
     sysfs = Sysfs(system)
     STACKS[hdd_stack](sysfs, hdd)

@@ -12,7 +12,8 @@
 #define MOST_SIGNATURES 1024 /* ZFS has the most, with up to 512 */
 
 static blkid_probe start_probe(int fd) {
-  /* Writes through a partition or a loop device's file leave old pages in this one's cache. */
+  /* After a write through a partition, or to a loop device's file, this device's page cache is
+   * stale, and libblkid would report what the disk used to hold. */
   posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
   blkid_probe probe = blkid_new_probe();
   if (probe && blkid_probe_set_device(probe, fd, 0, 0)) {

@@ -51,12 +51,20 @@ int recognise_hdd(struct cache *cache, const struct cache_setup *setup, struct r
       samples_compare(cache->hdd, cache->identity.buffer, &expected, &hdd->found);
   hdd->changed = likeness != HDD_SAME;
 
+  if (likeness == HDD_SAME)
+    return 0;
   const char *vouched = setup->vouched_identity;
-  if (vouched && hdd->changed && strcasecmp(vouched, samples_identity(&hdd->found).text) != 0)
+  if (!vouched && likeness == HDD_CHANGED && (setup->accept_changed_hdd || !cache->map.dirty.count))
+    return 0;
+
+  /* What people are shown must not depend on this cache's trims, or it would differ from what
+   * cache_identify_hdd gives for the same disk. */
+  struct samples shown;
+  result = samples_take(cache->hdd, cache->identity.buffer, &(struct samples){0}, &shown, error);
+  if (result)
+    return result;
+  if (vouched && strcasecmp(vouched, samples_identity(&shown).text) != 0)
     return fail(error, EXDEV, "%s has identity %s, not the one given", cache->hdd->name,
-                samples_identity(&hdd->found).text);
-  bool is_accepted =
-      likeness == HDD_SAME || (vouched && likeness != HDD_SMALLER) ||
-      (likeness == HDD_CHANGED && (setup->accept_changed_hdd || !cache->map.dirty.count));
-  return is_accepted ? 0 : refuse(cache, likeness, &hdd->found, error);
+                samples_identity(&shown).text);
+  return vouched && likeness != HDD_SMALLER ? 0 : refuse(cache, likeness, &shown, error);
 }

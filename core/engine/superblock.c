@@ -132,9 +132,11 @@ struct copies {
 
 static void read_copy(struct device *ssd, struct copies *copies, int copy, uint64_t offset) {
   copies->offset[copy] = offset;
-  int result = -ENODATA;
-  if (ssd->size >= UINT64_C(2) * PAGE_BYTES && offset <= ssd->size - PAGE_BYTES)
-    result = device_read(ssd, copies->page[copy], PAGE_BYTES, offset);
+  bool is_there = ssd->size >= UINT64_C(2) * PAGE_BYTES && offset <= ssd->size - PAGE_BYTES;
+  int result = is_there ? device_read(ssd, copies->page[copy], PAGE_BYTES, offset) : -ENODATA;
+  /* Linux reports a bad sector as ENODATA, which here would mean that there is no cache. */
+  if (is_there && result == -ENODATA)
+    result = -EIO;
   if (result)
     memset(copies->page[copy], 0, PAGE_BYTES);
   else

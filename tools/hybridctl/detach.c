@@ -5,14 +5,30 @@
 #include "tools/hybridctl/progress.h"
 #include "tools/hybridctl/service.h"
 
+/* A cache that cannot be wiped is retired by a note in state-dir. */
+static int retire(struct instance *instance, struct error *error) {
+  if (!instance->cache)
+    return fail(error, EIO,
+                "the cache on %s can be neither read nor wiped: use the HDD alone, check any "
+                "filesystem on it, and do not use that SSD again",
+                instance->ssd->name);
+  instance->ssd_is_read_only = true;
+  /* retirement_finish must not take a missing state-dir for a missing SSD. */
+  if (cache_retire(instance->cache, error))
+    return -EROFS;
+  offline_point_to_note(instance);
+  return 0;
+}
+
 static int wipe(struct instance *instance, struct error *error) {
   if (interrupted())
     return -EINTR;
-  int result = cache_wipe(instance->ssd, error);
-  if (result || !instance->cache)
-    return result;
-  /* Only now, as the marker keeps a surviving cache from serving stale blocks. One that cannot be
-   * removed is harmless, since no cache will have its id again. */
+  if (instance->ssd_is_read_only || cache_wipe(instance->ssd, error))
+    return retire(instance, error);
+  if (!instance->cache)
+    return 0;
+  /* The marker goes last: had the wipe been cut short, it would keep the cache from serving stale
+   * blocks. One that cannot be removed is harmless, since no cache will have its id again. */
   struct cache_status status;
   cache_status(instance->cache, &status);
   instance->markers->remove(instance->markers, status.id);
@@ -31,7 +47,8 @@ static int drain_and_wipe(struct instance *instance, struct error *error) {
   if (!result)
     result = wipe(instance, error);
   if (!result)
-    puts("Detached: the HDD is complete and safe to use alone, and the SSD is free.");
+    printf("Detached: the HDD is complete and safe to use alone%s.\n",
+           instance->ssd_is_read_only ? "" : ", and the SSD is free");
   return result;
 }
 

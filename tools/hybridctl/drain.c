@@ -47,6 +47,8 @@ static int drain_stopped(const struct arguments *arguments) {
   int result = offline_open(&instance, force ? OPEN_TO_WRITE_CHANGED_HDD : OPEN_TO_WRITE, &error);
   if (!result)
     result = offline_drain(&instance, &error);
+  if (!result && instance.ssd_is_read_only)
+    offline_point_to_note(&instance);
   result = offline_close(&instance, result, &error);
   if (!result)
     puts("Drained: the HDD is complete, and safe to use alone.");

@@ -60,14 +60,16 @@ const struct command format_command = {
             "  --hdd HDD          a block device, file or NBD URI\n"
             "  --block-size SIZE  4K, 8K, 16K, 32K or 64K; larger blocks take less RAM\n"
             "                     (default: chosen for the SSD's size)\n"
+            "  --state-dir DIR    the state-dir= of the SSD's old cache, if it had one\n"
             "  --force            LOSES what the SSD holds: a filesystem, a partition table,\n"
             "                     a disk image, unknown data, or a cache that is dirty or\n"
             "                     unreadable. Also takes an HDD file that looks like a\n"
-            "                     qcow2 or other image for a raw disk\n\n"
+            "                     qcow2 or other image for a raw disk, and an HDD that\n"
+            "                     holds a cache\n\n"
             "Example:\n"
             "  hybridctl format --ssd /dev/nvme0n1 --hdd /dev/sdb\n\n"
             "Exit status: 0 formatted, 1 failed or refused, 2 bad usage, 3 refused because\n"
             "the old cache is damaged.\n",
-    .flags = TAKES_DISKS | TAKES(FLAG_BLOCK_SIZE) | TAKES(FLAG_FORCE),
+    .flags = TAKES_DISKS | TAKES(FLAG_STATE_DIR) | TAKES(FLAG_BLOCK_SIZE) | TAKES(FLAG_FORCE),
     .run = run_format,
 };

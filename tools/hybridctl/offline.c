@@ -61,6 +61,7 @@ int offline_open_disks(struct instance *instance, enum device_access ssd_access,
 
 int offline_open(struct instance *instance, enum open_purpose purpose, struct error *error) {
   enum device_access access = purpose == OPEN_TO_INSPECT ? ACCESS_READ_ONLY : ACCESS_READ_WRITE;
+  instance->accepts_read_only_ssd = true;
   int result = offline_open_disks(instance, access, access, error);
   return result ? result : instance_open_cache(instance, purpose, error);
 }
@@ -76,6 +77,7 @@ int offline_open_ssd_alone(struct instance *instance, enum device_access access,
                            struct error *error) {
   struct options both = instance->options;
   instance->options.hdd[0] = '\0';
+  instance->accepts_read_only_ssd = true;
   int result = offline_open_disks(instance, access, ACCESS_READ_ONLY, error);
   if (!result)
     result = instance_open_cache(instance, OPEN_TO_INSPECT, error);
@@ -95,6 +97,13 @@ int offline_open_ssd_alone(struct instance *instance, enum device_access access,
 int offline_close(struct instance *instance, int result, struct error *error) {
   int closed = instance_close(instance, result ? NULL : error);
   return result ? result : closed;
+}
+
+void offline_point_to_note(const struct instance *instance) {
+  complain(EXIT_DONE,
+           "warning: %s cannot be written, so only a note in %s says that its data is out of date. "
+           "Keep that directory for as long as you keep the SSD, and never use the SSD without it",
+           instance->options.ssd, instance->options.state_dir);
 }
 
 int offline_drain(struct instance *instance, struct error *error) {

@@ -26,6 +26,9 @@ int offline_try_pair(const struct options *options, struct error *error);
 /* Closes `instance`. Returns `result`, or if that is 0 the result of closing. */
 int offline_close(struct instance *instance, int result, struct error *error);
 
+/* Tells the user that state-dir has recorded a drain or a detach in place of the SSD. */
+void offline_point_to_note(const struct instance *instance);
+
 /* These show progress, and print the damaged ranges. */
 int offline_drain(struct instance *instance, struct error *error);
 /* Compares with the HDD if there is one. Data that is lost or in doubt makes it -EBADMSG. */

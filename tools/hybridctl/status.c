@@ -28,7 +28,8 @@ static int read_running(const struct arguments *arguments, struct report *report
   return status ? status : conclude(server_status(&server, &report->status, &error), &error);
 }
 
-/* Programs poll, and a poll that held the SSD could keep the server from starting. */
+/* With --json or --prometheus, a NAME never falls back to the disks. Programs poll with those, and
+ * a poll that had the SSD open could keep the server from starting. */
 static bool asks_about_stopped(const struct arguments *arguments) {
   const char *const *flag = arguments->flag;
   if (flag[FLAG_SSD] || flag[FLAG_HDD])
