@@ -1,4 +1,5 @@
-# `make install`, `make uninstall`, `make deb` and `make check-boot`. docs/install.md describes them.
+# `make install`, `make uninstall` and `make deb`, which docs/install.md describes, and the checks on
+# other machines than this one, which docs/testing.md describes.
 
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
@@ -87,6 +88,11 @@ check-boot: deb
 	@tools/install-packages python3-pytest python3-pytest-timeout python3-libnbd mmdebstrap \
 	  qemu-system-x86 e2fsprogs
 	HYBRID_BUILD=$(BUILD) $(PYTHON) -m pytest -v -x --timeout=3600 tests/boot/story.py $(PYTEST_ARGS)
+
+# The guest tests under the kernel of another Debian release: check-kernel-trixie is Debian 13.
+check-kernel-%:
+	@tools/install-packages check
+	GUEST_RELEASE=$* $(MAKE) --no-print-directory test PYTEST_ARGS="-m guest $(PYTEST_ARGS)"
 
 # Why the unit runs as many threads and connections as it does.
 .PHONY: bench-threads
