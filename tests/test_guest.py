@@ -22,5 +22,13 @@ def test_the_drained_hdd_holds_the_same_files(folder, filesystem):
     run_in_guest(folder, "filesystem.sh", 16 * MIB, 320 * MIB, filesystem)
 
 
+def test_signals_to_a_writer_leave_an_instance_mounted(folder):
+    run_in_guest(folder, "signals.sh", 64 * MIB, 128 * MIB)
+
+
+def test_an_instance_stops_safely_without_tmp_or_a_list_of_mounts(folder):
+    run_in_guest(folder, "stop.sh", 16 * MIB, 64 * MIB)
+
+
 def test_ext4_and_sqlite_survive_a_killed_server(folder):
     run_in_guest(folder, "sqlite.sh", 16 * MIB, 128 * MIB)

@@ -64,6 +64,16 @@ static int serve(const char *name, char **command, size_t count, struct error *e
   return result;
 }
 
+/* Succeeds if nothing is mounted from the device or stacked on it. An open that fails for another
+ * reason proves nothing, and must not let a stop cut the device off. */
+static int check_unclaimed(const char *device, struct error *error) {
+  if (open(device, O_RDONLY | O_EXCL) >= 0 || errno == ENXIO)
+    return 0;
+  if (errno == EBUSY)
+    return -EBUSY;
+  return fail(error, errno, "cannot tell whether %s is in use: %s", device, strerror(errno));
+}
+
 static int run(int count, char **words, struct error *error) {
   const char *verb = count ? words[0] : "";
   if (count == 3 && !strcmp(verb, "get"))
@@ -73,7 +83,7 @@ static int run(int count, char **words, struct error *error) {
   if (count == 2 && !strcmp(verb, "hold"))
     return hold_forever(words[1], error);
   if (count == 2 && !strcmp(verb, "unclaimed"))
-    return open(words[1], O_RDONLY | O_EXCL) < 0 && errno == EBUSY ? -EBUSY : 0;
+    return check_unclaimed(words[1], error);
   if (count == 1 && !strcmp(verb, "identify"))
     return udev_identify(error);
   if (count == 1 && !strcmp(verb, "remember"))

@@ -3,8 +3,8 @@
 set -euo pipefail
 trap 'echo "failed at line $LINENO: $BASH_COMMAND"; dmesg | tail -20' ERR
 
-# attach [PARAMETER...] starts the server, whose id is then $server, and connects /dev/nbd0.
-attach() {
+# serve [PARAMETER...] starts the server, whose id is then $server.
+serve() {
   rm -f /run/nbd /run/pid
   nbdkit --foreground -U /run/nbd -P /run/pid /run/build/nbdkit-hybrid-plugin.so \
     ssd=/dev/vda hdd=/dev/vdb control=/run/control state-dir=/run/state "$@" &
@@ -13,7 +13,14 @@ attach() {
     kill -0 $server
     sleep 0.1
   done
+}
+
+# attach [PARAMETER...] starts the server and connects /dev/nbd0.
+attach() {
+  serve "$@"
   nbd-client -unix /run/nbd /dev/nbd0 -connections "${CONNECTIONS:-1}"
+  # Under an I/O scheduler, a signal to a writer can break the connection. See docs/boot.md.
+  echo none >/sys/block/nbd0/queue/scheduler
 }
 
 detach() {

@@ -20,9 +20,10 @@ With real disks, as root (the SSD is overwritten; the HDD keeps its data, and mu
 
   {hybridctl} format --ssd /dev/SSD --hdd /dev/HDD
   nbdkit -U /run/hybrid.sock {plugin} \\
-      ssd=/dev/SSD hdd=/dev/HDD control=/run/hybrid.control
+      ssd=/dev/SSD hdd=/dev/HDD control=/run/hybrid.control lock-memory=on
   modprobe nbd
   nbd-client -unix /run/hybrid.sock /dev/nbd0 -block-size $(blockdev --getss /dev/HDD)
+  echo none >/sys/block/nbd0/queue/scheduler    # or a signal to a writer can kill the mount
   mount /dev/nbd0 /mnt
 
 Before using the HDD alone again, unmount /mnt and run:
