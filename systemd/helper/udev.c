@@ -13,6 +13,10 @@
 #define SEEN ".seen"
 /* The entry in NAME.seen for the whole device. A partition's entry is its number. */
 #define WHOLE "disk"
+/* udev drops the whole of a SYMLINK value that does not fit in 1 KiB, so the links are spread over
+ * several properties. The udev rule names each of them. */
+#define LINK_PROPERTIES 8
+#define LINK_PROPERTY_BYTES 1000
 
 struct line {
   char text[256];
@@ -142,14 +146,44 @@ static bool lies_on(const char *device, const char *number) {
 
 /* ---- The answer ---- */
 
-/* The HDD's own entry in a partition table is outside the cache, so those links stay. */
-static void print_kept_links(bool is_hdd) {
+/* Links that come from the cached contents must lead to the cached device. If the HDD is itself a
+ * partition, its entry in the partition table is outside the cache, so those links stay. */
+static bool is_kept(const char *link, bool is_hdd) {
+  return !strncmp(link, "/dev/", 5) && !strstr(link, "/by-uuid/") && !strstr(link, "/by-label/") &&
+         (is_hdd || !strstr(link, "/by-part"));
+}
+
+struct link_printer {
+  unsigned property; /* counted from 1 */
+  size_t used;
+};
+
+static void print_link(struct link_printer *printer, const char *link) {
+  const char *name = link + strlen("/dev/");
+  size_t size = strlen(name) + 1;
+  bool fits = printer->used + size <= LINK_PROPERTY_BYTES;
+  if (size > LINK_PROPERTY_BYTES || (!fits && printer->property == LINK_PROPERTIES)) {
+    fprintf(stderr, "%s is dropped: a hidden disk has no room for more links\n", link);
+    return;
+  }
+  if (!fits) {
+    printf("\nNBDKIT_HYBRID_LINKS%u=", ++printer->property);
+    printer->used = 0;
+  }
+  printf("%s ", name);
+  printer->used += size;
+}
+
+/* The configured name goes first, so that the instance finds its HDD even if links are dropped. */
+static void print_kept_links(const char *hdd, bool is_hdd) {
+  struct link_printer printer = {.property = 1};
   char *links = strdup(property("DEVLINKS")), *rest = links;
   printf("NBDKIT_HYBRID_LINKS=");
+  if (has_link(hdd) && is_kept(hdd, is_hdd))
+    print_link(&printer, hdd);
   for (const char *link; (link = strsep(&rest, " "));)
-    if (!strncmp(link, "/dev/", 5) && !strstr(link, "/by-uuid/") && !strstr(link, "/by-label/") &&
-        (is_hdd || !strstr(link, "/by-part")))
-      printf("%s ", link + 5);
+    if (strcmp(link, hdd) && is_kept(link, is_hdd))
+      print_link(&printer, link);
   printf("\n");
   free(links);
 }
@@ -168,12 +202,13 @@ static bool report_hidden(const char *name, const struct options *options, void 
   printf("NBDKIT_HYBRID_HIDDEN=%s\n", name);
   if (is_hdd || is_part)
     printf("NBDKIT_HYBRID_HOLD=%s\n", basename(is_hdd ? event->self.text : event->disk.text));
-  print_kept_links(is_hdd);
+  print_kept_links(hdd, is_hdd);
   return true;
 }
 
-/* The kernel shows the id of the process that connected an NBD device, which notes its id before
- * it connects. So the very first event is recognised, and a number that was reused is not. */
+/* The kernel shows the id of the process that connected an NBD device, and the instance's client
+ * writes its id to a file before it connects. Comparing the two recognises the device at its very
+ * first event, and never mistakes a later user of the same /dev/nbdN for the instance. */
 static bool report_cached(const char *name, const struct options *options, void *context) {
   (void)options;
   const struct event *event = context;
