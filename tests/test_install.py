@@ -2,6 +2,7 @@
 import os
 import random
 import re
+import shutil
 
 import pytest
 
@@ -100,3 +101,17 @@ def test_the_package_of_a_fresh_clone_passes_lintian_and_works(folder, nbdkit):
 
     assert run(tree / "usr/bin/hybridctl", "--version").stdout == f"hybridctl {version}"
     do_the_main_job(tree, folder, nbdkit)
+
+
+def test_the_readmes_first_example_runs_with_what_the_demo_installs(folder):
+    example = re.search(r"```sh\n(truncate .*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    (folder / "build").symlink_to(BUILD)
+    # The default state folder is the machine's own.
+    output = run("sh", "-ec", example.replace(" hdd=", ' state-dir="$PWD" hdd='), cwd=folder)
+    assert "export-size: 4294967296" in output.stdout
+
+    # Without dpkg-query, the script names a group's packages and installs none.
+    for program in "xargs", "echo", "sort":
+        (folder / program).symlink_to(shutil.which(program))
+    named = run(ROOT / "tools/install-packages", "demo", env={"PATH": str(folder)}).stderr
+    assert {"nbdkit", "libnbd-bin"} <= set(named.split())
