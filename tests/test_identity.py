@@ -237,14 +237,15 @@ def test_a_drain_keeps_an_unnoticed_write_between_dirty_blocks(cache):
 
 def test_samples_are_taken_again_once_a_failed_sync_is_made_good(make_cache, launch, folder):
     image = filled_image(folder / "hdd.img", 16 * MIB)
-    hdd = launch(scripted_disk(image, trim=":", flush="! rm fuse 2>/dev/null"))
+    hdd = launch(scripted_disk(image, flush="! rm fuse 2>/dev/null"))
     cache = make_cache(hdd=hdd.uri)
     _, server = populate(cache, image)
     (folder / "fuse").touch()
     server.drain()
     assert server.status()["hdd_errors"] == 1
     client = server.connect()
-    client.trim(16 * MIB, 0)
+    client.pwrite(b"x" * (16 * MIB), 0)
+    server.drain()
     client.pwrite(b"dirty", DIRTY)
     server.stop()
     cache.hdd = filled_image(folder / "other.img", 16 * MIB, seed=9)
