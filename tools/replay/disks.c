@@ -111,7 +111,7 @@ static void hdd_transfer(struct device *device, enum drive_verb verb, struct io 
     check_range(device, io->offset, io->length);
     if (i >= COMMANDS_AT_ONCE)
       await_answer(drive, command);
-    cpu_serve_operation(io->length);
+    cpu_serve_operations(1, io->length);
     *command = (struct drive_command){
         .verb = verb, .offset = io->offset, .length = io->length, .tag = current_cause()};
     drive_submit(drive, command, seconds_now());
@@ -126,7 +126,7 @@ static void hdd_transfer(struct device *device, enum drive_verb verb, struct io 
 static int hdd_sync(struct device *device) {
   struct drive *drive = &((struct hdd *)device)->drive;
   struct drive_command flush = {.verb = DRIVE_FLUSH};
-  cpu_serve_operation(0);
+  cpu_serve_operations(1, 0);
   account.hdd_syncs++;
   log_operation(seconds_now(), virtual_name(), "hdd sync", 0, 0, 0);
   drive_submit(drive, &flush, seconds_now());
@@ -170,10 +170,19 @@ struct device *modelled_hdd(uint64_t size, enum drive_model model) {
 
 /* ---- The SSD ---- */
 
-static void ssd_read(struct device *device, struct io *batch, size_t count) {
-  for (struct io *io = batch; io < batch + count; io++) {
+/* One system call sends a whole batch, so no other thread's writes come between its parts. */
+static void send_batch(struct device *device, const struct io *batch, size_t count) {
+  uint64_t bytes = 0;
+  for (const struct io *io = batch; io < batch + count; io++) {
     check_range(device, io->offset, io->length);
-    cpu_serve_operation(io->length);
+    bytes += io->length;
+  }
+  cpu_serve_operations(count, bytes);
+}
+
+static void ssd_read(struct device *device, struct io *batch, size_t count) {
+  send_batch(device, batch, count);
+  for (struct io *io = batch; io < batch + count; io++) {
     memcpy(io->buffer, ((struct ssd *)device)->data + io->offset, io->length);
     log_operation(seconds_now(), virtual_name(), "ssd read", io->offset, io->length, 0);
     io->result = 0;
@@ -182,7 +191,7 @@ static void ssd_read(struct device *device, struct io *batch, size_t count) {
 }
 
 static int ssd_sync(struct device *device) {
-  cpu_serve_operation(0);
+  cpu_serve_operations(1, 0);
   flash_flush(&((struct ssd *)device)->flash);
   account.ssd_syncs++;
   log_operation(seconds_now(), virtual_name(), "ssd sync", 0, 0, 0);
@@ -204,9 +213,8 @@ static void wear(struct flash *flash, const struct io *io) {
 
 static void ssd_write(struct device *device, struct io *batch, size_t count, bool durable) {
   struct ssd *ssd = (struct ssd *)device;
+  send_batch(device, batch, count);
   for (struct io *io = batch; io < batch + count; io++) {
-    check_range(device, io->offset, io->length);
-    cpu_serve_operation(io->length);
     memcpy(ssd->data + io->offset, io->buffer, io->length);
     wear(&ssd->flash, io);
     io->result = 0;
@@ -231,7 +239,7 @@ static void clear(uint8_t *data, uint64_t offset, uint64_t length) {
 static int ssd_discard(struct device *device, uint64_t offset, uint64_t length) {
   struct ssd *ssd = (struct ssd *)device;
   check_range(device, offset, length);
-  cpu_serve_operation(0);
+  cpu_serve_operations(1, 0);
   clear(ssd->data, offset, length);
   flash_discard(&ssd->flash, offset, length);
   account.discarded_bytes += length;

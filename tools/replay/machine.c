@@ -43,8 +43,8 @@ void cpu_serve_request(uint64_t bytes) {
   cpu_serve(cpu_costs.request, bytes);
 }
 
-void cpu_serve_operation(uint64_t bytes) {
-  cpu_serve(cpu_costs.operation, bytes);
+void cpu_serve_operations(uint64_t count, uint64_t bytes) {
+  cpu_serve(count * cpu_costs.operation, bytes);
 }
 
 void stamp_sectors(uint8_t *data, uint64_t offset, uint64_t length) {

@@ -20,7 +20,7 @@ extern struct cpu_costs cpu_costs;
 /* These wait until the CPU has done this work. Threads get the CPU in any order, as under a real
  * scheduler, so neighbouring requests sometimes change places. */
 void cpu_serve_request(uint64_t bytes);
-void cpu_serve_operation(uint64_t bytes);
+void cpu_serve_operations(uint64_t count, uint64_t bytes);
 
 /* Every sector of the volume starts with its own offset, and clients write the same again. So the
  * HDD need store nothing, and yet data that the engine took from a wrong place is noticed. */

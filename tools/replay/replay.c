@@ -26,8 +26,8 @@ static const char usage[] =
     "  --model NAME      the HDD: drive has a buffer, hdd has none (drive)\n"
     "  --ssd-mb N        0 gives the bare HDD (a fifth of what the load touches, at least 64)\n"
     "  --block-kb N      as hybridctl format's --block-size (4); 0 leaves the choice to it\n"
-    "  --request-us N    CPU time for a request (1000)\n"
-    "  --operation-us N  CPU time for an operation on a disk (300)\n"
+    "  --request-us N    CPU time for a request (1500)\n"
+    "  --operation-us N  CPU time for an operation on a disk (400)\n"
     "  --kib-ns N        CPU time for each KiB of either (5000)\n"
     "  --seed N          for the order of threads and the spread of CPU times (1)\n"
     "  --io-log FILE     gets a line for each operation on a disk\n"
@@ -44,8 +44,8 @@ static struct settings {
               .pauses = 100,
               .ssd_mb = UNSET,
               .block_kb = 4,
-              .request_us = 1000,
-              .operation_us = 300,
+              .request_us = 1500,
+              .operation_us = 400,
               .kib_ns = 5000,
               .seed = 1};
 
