@@ -41,6 +41,57 @@ Events (8,0): 9 entries
 Skips: 0 forward (0 -   0.0%)
 Input file sda.blktrace.0 added
 """,
+    "alibaba": "3,W,4096,8192,1577808000000626\n3,R,8192,8192,1577808000000700\n"
+               "4,R,8192,4096,1577808000000800\n",
+    "tencent": "1538323200,8,16,1,3\n1538323200,16,16,0,3\n1538323201,16,8,0,4\n",
+    "diskmon": "0\t0.1\t0.01\t0\tWrite\t8\t16\t\n1\t0.2\t0.01\t0\tRead\t16\t16\t\n"
+               "2\t0.3\t0.01\t1\tRead\t16\t8\t\n",
+    "diskmon by the clock": "0\t1:02:03 PM\t0.01\t0\tWrite\t8\t16\n"
+                            "1\t1:02:03 PM\t0.01\t0\tRead\t16\t16\n"
+                            "2\t1:02:04 PM\t0.01\t1\tRead\t16\t8\n",
+    "fiu": "10 7 Worker #1 8 16 W 8 0 5f\n20 7 cat 16 16 R 8 0 5f\n30 7 cat 16 8 R 8 16 5f\n",
+    "wpa": "IO Type,Init Time (s),Size (B),Min Offset,Disk,Count\n"
+           'Write,0.1,"8,192",0x1000,0,1\nFlush,0.2,0,0x0,0,1\nRead,0.3,"8,192",0x2000,0,1\n'
+           'Read,0.4,"4,096",0x2000,1,1\n',
+    "ftrace": """\
+# tracer: nop
+          <idle>-0   [000] d.s2.  9.900000: sched_wakeup: comm=cat pid=7 prio=120 target_cpu=000
+          <idle>-0   [000] ..s1.  9.900001: block_rq_complete: 8,0 R () 900 + 8 be,0,4 [0]
+     Web Content-700 [001] ..... 10.000001: block_rq_insert: 8,0 WS 8192 () 8 + 16 be,0,4 [Web C]
+     Web Content-700 [001] ..... 10.000002: block_rq_issue: 8,0 WS 8192 () 8 + 16 be,0,4 [Web C]
+    kworker/1:1H-90  [001] ..... 10.000003: block_rq_issue: 8,0 FF 0 () 0 + 0 none,0,0 [kworker]
+          smartd-91  [001] ..... 10.000004: block_rq_issue: 8,0 N 36 (12 00 24) 0 + 0 [smartd]
+            mkfs-92  [001] ..... 10.000005: block_rq_issue: 8,0 WZS 4096 () 80 + 8 [mkfs]
+             cat-7   (    7) [000] 10.000006: block_rq_issue: 8,0 RA 0 () 16 + 16 [cat]
+             cat-7   [000] ..... 10.000007: <stack trace>
+ => blk_mq_start_request
+             cat-7   [000] 10.000008: block_rq_issue:       8,16 RM 4096 () 16 + 8 [cat]
+""",
+    "perf": """\
+ Web Content 700 [001] 10.000001: block:block_bio_queue: 8,0 WS 8 + 16 [Web Content]
+\tffffffff8150a5c1 submit_bio_noacct+0x31 ([kernel.kallsyms])
+
+ Web Content 700 [001] 10.000002:  block:block_rq_issue: 8,0 WS 8192 () 8 + 16 0x2,0,4 [Web C]
+     swapper   0 [000] 10.000003: 250000 cpu-clock: ffffffff81a0 default_idle+0xb (vmlinux)
+         cat 7/7 [000] 10.000004: 1 block:block_bio_queue: 8,0 RA 16 + 16 [cat]
+         cat   7 [000] 10.000005: block:block_bio_queue: 8,16 R 16 + 8 [cat]
+""",
+    "iosnoop": """\
+Tracing block I/O. Ctrl-C to end.
+STARTs          ENDs            COMM         PID    TYPE DEV      BLOCK        BYTES     LATms
+10.000001       10.000501       Worker #1    700    WS   8,0      8            8192       0.50
+10.000002       10.000502                    0      R    8,0      16           8192       0.50
+10.000003       10.000503       cat          7      RM   8,16     16           4096       0.50
+^C
+Ending tracing...
+""",
+    "biosnoop": """\
+TIME(s)     COMM           PID     DISK      T SECTOR     BYTES  P QUE(ms) LAT(ms)
+0.000000    DOM Worker #3  700     sda       W 8          8192   R    0.01    0.50
+0.000001    kworker/0:1H   90      sda       FF -1        0      R    0.01    0.50
+0.000002    R              7       sda       R 16         8192   S    0.01    0.50
+0.000003                   0       nvme0n1   R 16         4096   R    0.01    0.50
+""",
     "fio": "fio version 2 iolog\n/my a add\n/my a open\n/my a write 4096 8192\n/my a wait 100 0\n"
            "/my a sync 0 0\n/my a read 8192 8192\n/my b read 8192 4096\n/my a close\n",
     "fio 3": "fio version 3 iolog\n1 /a add\n2 /a write 4096 8192\n3 /a trim 0 4096\n"
@@ -59,7 +110,7 @@ Input file sda.blktrace.0 added
 }
 EXPECTED = {"accesses": 5, "read_hits": 1, "read_misses": 2, "hdd_writes": 2,
             "compulsory_misses": 4}
-TABLES = ["spc", "msr", "csv"]
+TABLES = ["spc", "msr", "csv", "alibaba", "tencent"]
 
 
 def read(trace, *flags):
@@ -188,7 +239,7 @@ def test_unaligned_bytes_among_aligned_ones_are_bytes():
 
 def test_blkparse_counts_another_stage_on_request():
     assert counts(SAMPLES["blkparse"], "--event", "D")["accesses"] == 2
-    assert "--event" in refusal(SAMPLES["blkparse"].replace(" Q ", " G "))
+    assert "--event" in refusal(SAMPLES["blkparse"].replace(" Q ", " G "), "--event", "Q")
     assert "--event is for blkparse" in refusal(SAMPLES["spc"], "--event", "D")
 
 
@@ -209,12 +260,21 @@ def test_every_line_left_out_is_reported():
     ("spc", "0,18014398509481984,512,r,0", "limit of 8 EiB"),
     ("spc", "0,0,1073741825,r,0", "limit of 1 GiB"),
     ("spc", "0,\033]0;x\a,512,r,0", '"?]0;x?"'),
-    ("csv", '1,a,read,"4,096",512', "thousands separator"),
+    ("csv", '1,a,read,"4,097",512', "thousands separator"),
     ("csv", "1,a,read,512.000,512", "thousands separator"),
     ("csv", "1,a,read,4,096,512", "expected 5 columns"),
     ("csv", "1,a,read,8.99056E+11,512", "lost digits"),
     ("csv", "1,a,read,,512", "is empty"),
     ("csv", '1,a,"read,0,512', "quote is not closed"),
+    ("wpa", 'Read,0.5,"8,192",0x2000,0,2', "sum of 2 requests"),
+    ("tencent", "1538323201,16,8,2,4", "expected seconds,sector"),
+    ("alibaba", "4,R,8192,40", "expected disk,R|W"),
+    ("fiu", "30 7 cat 16 8 R 8", "expected time pid"),
+    ("diskmon", "3\t0.4\t0.01\t1\tRead\t16", "expected number time"),
+    ("iosnoop", "10.1 10.2 cat 7 R 8,16 16 40", "expected COMM PID"),
+    ("biosnoop", "0.000004 cat 7 sda R 16 40", "expected TIME(s) COMM"),
+    ("ftrace", "cat-7 [000] 10.1: block_rq_issue: 8,0 R 4096 () 16", "sector + sectors"),
+    ("ftrace", "cat-7 [000] 10.", "expected process [cpu]"),
     ("disksim", "1 0 8 36028797018963968 1", "limit of 1 GiB"),
     ("msr", "1,web,0,Read,4096,40", "expected time,host"),
     ("blkparse", "8,0 0 3 0.1 700 Q W 16", "sector + sectors"),
@@ -262,8 +322,12 @@ def tar_of(text):
     (b"1\n2\n\0\0\0\n", "line 3 holds binary data"),
     (b"\x07tae" + bytes(44), "blkparse"),
     (tar_of(b"1\n"), "tar archive"),
+    (b"PK\3\4" + bytes(40), "unzip -p"),
+    (b"PERFILE2" + bytes(40), "perf script"),
+    (b"\x17\x08Dtracing" + bytes(40), "trace-cmd report"),
+    ('0,"42,932,745",512,w,0.5\n', "thousands separators"),
     ("1\n2\n".encode("utf-16")[:-1], "cut short"),
-], ids=range(10))
+], ids=range(14))
 def test_input_that_is_no_trace(trace, cause):
     assert cause in refusal(trace)
 
@@ -287,6 +351,23 @@ def test_compression(compress, folder):
     assert one_run(packed + packed)["accesses"] == 120000
     for size in (20, len(packed) // 2, len(packed) - 9, len(packed) - 1):
         assert "cut short" in refusal(packed[:size], "--skip-bad-lines"), size
+    for place in (len(packed) // 3, len(packed) - 5, len(packed), len(packed) + 1):
+        damaged = bytearray(packed + packed)
+        damaged[place] ^= 0x10
+        for flags in ([], ["--skip-bad-lines"]):
+            assert "is damaged" in refusal(bytes(damaged), *flags), place
+
+
+@pytest.mark.parametrize("changed", [b"1235", b"12x4"])
+def test_damage_that_only_the_checksum_of_gzip_shows(changed):
+    stored = gzip.compress(b"1\n1234\n" + b"7\n" * 100000, compresslevel=0)
+    assert "incorrect data check" in refusal(stored.replace(b"1234", changed))
+
+
+def test_gzip_that_is_padded_or_packed_twice():
+    packed = gzip.compress(b"1\n2\n")
+    assert one_run(packed + bytes(100000))["accesses"] == 2
+    assert one_run(gzip.compress(packed))["accesses"] == 2
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])

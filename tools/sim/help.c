@@ -35,14 +35,16 @@ static void print_flags(FILE *out) {
       "  --format NAME       ",
       costs.ssd_read, costs.ssd_write, costs.hdd_read, costs.hdd_write);
   for (size_t i = 0; trace_format_at(i); i++)
-    fprintf(out, " %s", trace_format_at(i));
+    fprintf(out, "%s %s", i > 0 && i % 9 == 0 ? "\n                      " : "",
+            trace_format_at(i));
   fprintf(out,
           "\n"
           "  --columns ROLE=COL   a table's offset, length, op, disk and host columns, by name,\n"
-          "                       by number from 1, or none: offset=3,length=size,op=none\n"
+          "                       by number from 1, or none: disk=1,offset=3,length=size,op=none\n"
           "  --offset-unit UNIT   bytes, sectors, blocks or a size; likewise --length-unit UNIT\n"
           "  --read-op 0|1        the value that means a read, in an op column of 0 and 1\n"
-          "  --event Q|D|C        the blkparse stage to count (default Q)\n"
+          "  --event Q|D|C        the stage to count in blkparse, ftrace or perf (default: the\n"
+          "                       first of these that the trace has)\n"
           "  --skip-bad-lines     count bad lines and go on\n"
           "  Limits: %s a line, %s a request, offsets up to %s, %d disks.\n"
           "\n"

@@ -20,7 +20,7 @@ struct footprint {
 };
 
 static int open_spill(struct load *load, struct error *error) {
-  /* /tmp is often RAM, which is what the file is meant to spare. */
+  /* The file exists to save RAM, and /tmp is often in RAM. */
   const char *folder = getenv("TMPDIR");
   if (!folder || !*folder)
     folder = access("/var/tmp", W_OK) == 0 ? "/var/tmp" : "/tmp";
@@ -97,12 +97,20 @@ static int add_all(struct load *load, struct footprint *disks, const struct sett
   struct progress progress = progress_start();
   unsigned block_shift = (unsigned)__builtin_ctz(settings->block_size);
   struct io_request request;
+  bool has_warned = false;
   int result;
   while ((result = trace ? trace_next(trace, &request, error)
                          : workload_next(&workload, &request)) > 0 &&
-         (result = add_request(load, disks, block_shift, &request, error)) == 0)
-    if (load->requests % LOAD_BATCH == 0)
-      progress_show(&progress, "Reading: %" PRIu64 " requests", load->requests);
+         (result = add_request(load, disks, block_shift, &request, error)) == 0) {
+    if (load->requests % LOAD_BATCH != 0)
+      continue;
+    double share =
+        trace ? trace_share_read(trace) : (double)load->requests / (double)workload.requests;
+    has_warned = has_warned || progress_warn(&progress, (double)load->accesses / share,
+                                             "the load is so long that each run needs",
+                                             "a part of it is quicker");
+    progress_show(&progress, "Reading: %" PRIu64 " requests", load->requests);
+  }
   progress_erase(&progress);
   return result;
 }

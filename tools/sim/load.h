@@ -1,5 +1,6 @@
-/* A trace or a workload, read once and kept in compact form, because sizes in percent need its
- * totals and standard input cannot be read again. A long one goes to a temporary file. */
+/* A trace or a workload, read once and kept in compact form. Sizes in percent need its totals
+ * before any run starts, and standard input cannot be read twice. A long one goes to a temporary
+ * file. */
 #pragma once
 
 #include "tools/sim/settings.h"
@@ -26,7 +27,7 @@ struct load {
   struct extent *tail; /* the rest */
 };
 
-/* Logs what the trace's reader left out. Call load_free whatever the result. */
+/* Logs the notes of the trace's reader. Call load_free whatever the result. */
 int load_read(struct load *load, const struct settings *settings, const struct logger *logger,
               struct error *error);
 void load_free(struct load *load);

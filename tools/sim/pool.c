@@ -52,6 +52,16 @@ static void watch(struct pool *pool, size_t workers) {
   progress_erase(&progress);
 }
 
+static void warn_if_long(const struct pool *pool, uint64_t workers) {
+  size_t real_runs = 0; /* A run in passthrough takes no time. */
+  for (size_t i = 0; i < pool->count; i++)
+    real_runs += pool->runs[i].mode != MODE_PASSTHROUGH;
+  uint64_t rounds = divide_up(real_runs, workers);
+  progress_warn(&(struct progress){0}, (double)rounds * (double)pool->scene->load->accesses,
+                "simulating will take",
+                "fewer policies or sizes, or a larger --block-size, make it quicker");
+}
+
 static uint64_t core_count(void) {
   cpu_set_t cores;
   return sched_getaffinity(0, sizeof cores, &cores) == 0 ? (uint64_t)CPU_COUNT(&cores) : 1;
@@ -70,6 +80,7 @@ int pool_simulate(struct run *runs, size_t count, const struct scene *scene, str
     wanted = min_u64(wanted, available / needed);
   }
   struct pool pool = {.runs = runs, .scene = scene, .count = count, .error = error};
+  warn_if_long(&pool, max_u64(wanted, 1));
   mutex_init(&pool.lock);
   condition_init(&pool.has_stopped);
   struct thread *threads[CPU_SETSIZE];

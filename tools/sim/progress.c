@@ -7,6 +7,8 @@
 #include "core/platform.h"
 
 #define INTERVAL (250 * MILLISECOND)
+/* This is typical of the policies on one core. Each may be a few times faster or slower. */
+#define ACCESSES_PER_MINUTE 1.2e9
 
 struct progress progress_start(void) {
   return (struct progress){.due = isatty(STDERR_FILENO) ? clock_now() + INTERVAL : NEVER};
@@ -28,4 +30,16 @@ void progress_erase(struct progress *progress) {
   if (progress->is_drawn)
     fputs("\r\033[K", stderr);
   progress->is_drawn = false;
+}
+
+bool progress_warn(struct progress *progress, double accesses, const char *work,
+                   const char *remedy) {
+  double minutes = accesses / ACCESSES_PER_MINUTE;
+  if (minutes < 2)
+    return false;
+  progress_erase(progress);
+  bool takes_hours = minutes >= 120;
+  fprintf(stderr, "hybridctl sim: %s roughly %.0f %s or more; %s\n", work,
+          takes_hours ? minutes / 60 : minutes, takes_hours ? "hours" : "minutes", remedy);
+  return true;
 }

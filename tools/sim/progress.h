@@ -1,4 +1,4 @@
-/* A line on standard error that shows how a long job is going, if that is a terminal. */
+/* Tells the user on standard error how a long job is going. */
 #pragma once
 
 #include <stdbool.h>
@@ -10,7 +10,12 @@ struct progress {
 };
 
 struct progress progress_start(void);
-/* Draws at most a few times a second. */
+/* Redraws one line, at most a few times a second, and only on a terminal. */
 void progress_show(struct progress *progress, const char *format, ...)
     __attribute__((format(printf, 2, 3)));
 void progress_erase(struct progress *progress);
+
+/* If one core would need minutes or more to simulate so many accesses, says so, in a pipe too, and
+ * returns true. `work` starts the sentence, and `remedy` ends it. */
+bool progress_warn(struct progress *progress, double accesses, const char *work,
+                   const char *remedy);

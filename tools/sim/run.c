@@ -23,12 +23,12 @@ struct model {
   uint32_t capacity, cached, never_used, free_list;
   uint64_t dirty;
 
-  const uint32_t *future; /* at the present access; NULL but for `opt` */
+  const uint32_t *future; /* points at the present access; NULL unless the policy is `opt` */
   uint32_t *next_uses;    /* by slot */
 };
 
-/* Far beyond the blocks that the load touches, a cache never evicts and its lists of ghosts never
- * fill, so more capacity would only take memory. */
+/* A cache that is far larger than the data touched never evicts, and never fills its lists of
+ * ghosts. Simulating a larger one would give the same results and only take more memory. */
 static uint32_t capacity_for(const struct run *run, const struct load *load) {
   return (uint32_t)min_u64(run->blocks, max_u64(16 * load->distinct_blocks, 1 << 20));
 }
@@ -64,7 +64,7 @@ uint64_t run_memory(const struct run *run, const struct scene *scene) {
          (sizeof(uint32_t) << bucket_bits_for(config.capacity, scene->load));
 }
 
-/* Neighbouring blocks share a cache line of buckets, since requests come in runs. */
+/* A request covers neighbouring blocks, so their buckets share one line of the CPU's cache. */
 static uint32_t *bucket_of(const struct model *model, block_no block) {
   uint64_t group = (block >> 4) * UINT64_C(0x9e3779b97f4a7c15);
   group = (group ^ (group >> 32)) * UINT64_C(0xbf58476d1ce4e5b9);
@@ -92,7 +92,7 @@ static void release(struct model *model, slot_no number) {
   model->run.hdd_writes += slot->is_dirty;
 }
 
-/* Finds the block a slot, which the policy has yet to be told of. */
+/* Gives the block a slot, and evicts for it if need be. The caller must then tell the policy. */
 static slot_no place(struct model *model, block_no block) {
   if (model->cached == model->capacity) {
     slot_no victim = policy_evict(model->policy, block);
@@ -258,7 +258,7 @@ int run_simulate(struct run *run, const struct scene *scene, atomic_uint_fast64_
     return 0;
   }
   struct policy_config config = config_for(run, scene);
-  /* The counts are kept here, away from cache lines that other threads write. */
+  /* The run is counted in a copy. In the shared array, threads would fight over cache lines. */
   struct model model = {
       .run = *run,
       .slots = calloc(config.capacity, sizeof *model.slots),

@@ -166,7 +166,8 @@ static int take_size(const struct parse *parse, enum flag flag, char *item) {
       return refuse(parse, flag, item, "a percentage above 0 and up to 1000%");
     size->is_percent = true;
   } else {
-    /* A bare number is bytes only if it looks like bytes: 5000 was meant as something else. */
+    /* A number without a unit is taken as bytes only if it looks like a size in bytes. A user who
+     * types 5000 probably means blocks or megabytes. */
     bool is_bare = parse_count(item, &number);
     if (!parse_size(item, &number) || (is_bare && number % settings->block_size))
       return refuse(parse, flag, item, "a size such as 10G or 20%, or --blocks for blocks");

@@ -18,7 +18,7 @@ static void print_note(void *context, enum log_level level, const char *line) {
 
 static const struct logger notes = {.write = print_note};
 
-/* Scripts get nothing but the records on standard output. */
+/* With --json or --csv the summary goes to standard error, so that scripts read only records. */
 static void print_summary(const struct settings *settings, const struct load *load) {
   struct summary summary;
   summarise(settings, load, &summary);

@@ -8,7 +8,7 @@
 #include "tools/sim/future.h"
 #include "tools/sim/pool.h"
 
-/* Unasked, `opt` runs only where its memory does not matter. */
+/* Unless --policy names `opt`, it runs only if it needs no more memory than this. */
 #define MOST_MEMORY_FOR_DEFAULT_OPT (64 * MIB)
 
 static void add_size(struct sizes *sizes, struct cache_size size, const struct load *load) {

@@ -5,7 +5,7 @@
 
 #define DEFAULT_SIZE_COUNT 7
 
-/* In blocks, each once. */
+/* Cache sizes in blocks, without duplicates. */
 struct sizes {
   uint32_t at[MAX_SIZES + DEFAULT_SIZE_COUNT];
   size_t count;

@@ -1,6 +1,5 @@
 #include "tools/trace/input.h"
 
-#include <archive.h>
 #include <errno.h>
 #include <iconv.h>
 #include <inttypes.h>
@@ -15,7 +14,7 @@
 #define NO_BREAK_SPACE "\xc2\xa0"
 
 struct input {
-  struct archive *archive;
+  struct unpacker *unpacker;
   bool is_drained;
 
   bool is_wide; /* UTF-16 or UTF-32, which `decoder` turns into UTF-8 */
@@ -29,25 +28,17 @@ struct input {
   bool follows_cr;    /* the last byte taken in was a CR, so an LF next belongs to it */
   size_t line_start;  /* of the line last returned */
   bool may_be_pasted; /* the text has had no-break spaces or colour codes */
+  bool ends_abruptly;
   uint64_t line_number;
 };
-
-static int fail_to_unpack(const struct input *input, struct error *error) {
-  const char *reason = archive_error_string(input->archive);
-  int code = archive_errno(input->archive);
-  if (code == EISDIR || code == EIO || code == EBADF)
-    return fail(error, code, "cannot read it: %s", strerror(code));
-  return fail(error, EINVAL, "the compressed data is damaged or cut short (%s); fetch it again",
-              reason ? reason : "it ends early");
-}
 
 /* Fills `raw` as far as the data goes. */
 static int read_raw(struct input *input, struct error *error) {
   while (!input->is_drained && input->raw_size < CHUNK) {
-    la_ssize_t size =
-        archive_read_data(input->archive, input->raw + input->raw_size, CHUNK - input->raw_size);
+    ssize_t size =
+        unpack_read(input->unpacker, input->raw + input->raw_size, CHUNK - input->raw_size, error);
     if (size < 0)
-      return fail_to_unpack(input, error);
+      return (int)size;
     input->raw_size += (size_t)size;
     input->is_drained = size == 0;
   }
@@ -74,29 +65,30 @@ static const char *wide_encoding(const struct input *input) {
   return NULL;
 }
 
-/* What to do about a file that people mistake for a text trace. */
-static const char *binary_remedy(const struct input *input) {
-  if (has_bytes(input, 1, "\x74\x61\x65", 3))
-    return "this is blktrace's binary output; pipe `blkparse -i FILE` in instead";
-  if (has_bytes(input, 0, "PK\3\4", 4))
-    return "this is a zip archive or a workbook; unpack it, or save it as CSV";
-  if (has_bytes(input, 257, "ustar\0", 6) || has_bytes(input, 257, "ustar  \0", 8))
-    return "this is a tar archive; pipe `tar -xOf FILE MEMBER` in instead";
-  return NULL;
-}
+/* Files that people mistake for a text trace, by the bytes that mark them. */
+static const struct {
+  size_t offset, size;
+  const char *magic, *remedy;
+} binaries[] = {
+    {1, 3, "\x74\x61\x65", "blktrace's binary output; pipe `blkparse -i FILE` in instead"},
+    {0, 8, "PERFILE2", "perf's binary output; pipe `perf script -i FILE` in instead"},
+    {0, 10, "\027\010Dtracing",
+     "trace-cmd's binary output; pipe `trace-cmd report FILE` in instead"},
+    {0, 4, "PK\3\4",
+     "a zip archive or a workbook; pipe `unzip -p FILE MEMBER` in instead, or save it as CSV"},
+    {0, 4, "7z\xbc\xaf", "a 7z archive; pipe `7z x -so FILE MEMBER` in instead"},
+    {0, 4, "\x04\x22\x4d\x18", "packed with lz4; pipe `lz4cat FILE` in instead"},
+    {257, 6, "ustar", "a tar archive; pipe `tar -xOf FILE MEMBER` in instead"},
+    {257, 8, "ustar  ", "a tar archive; pipe `tar -xOf FILE MEMBER` in instead"},
+};
 
 static int begin(struct input *input, struct error *error) {
-  struct archive_entry *entry;
-  int status = archive_read_next_header(input->archive, &entry);
-  if (status != ARCHIVE_OK && status != ARCHIVE_EOF)
-    return fail_to_unpack(input, error);
-  input->is_drained = status == ARCHIVE_EOF;
   int result = read_raw(input, error);
   if (result < 0)
     return result;
-  const char *remedy = binary_remedy(input);
-  if (remedy)
-    return fail(error, EINVAL, "%s", remedy);
+  for (size_t i = 0; i < COUNT_OF(binaries); i++)
+    if (has_bytes(input, binaries[i].offset, binaries[i].magic, binaries[i].size))
+      return fail(error, EINVAL, "this is %s", binaries[i].remedy);
   const char *encoding = wide_encoding(input);
   if (!encoding)
     return 0;
@@ -107,48 +99,21 @@ static int begin(struct input *input, struct error *error) {
   return 0;
 }
 
-static struct input *create(struct error *error) {
+struct input *input_open(struct unpacker *unpacker, struct error *error) {
   struct input *input = calloc(1, sizeof *input);
   if (input) {
     input->text = malloc(1);
-    input->archive = archive_read_new();
+    input->unpacker = unpacker;
   }
-  if (!input || !input->text || !input->archive) {
-    input_close(input);
+  if (!input || !input->text)
     fail(error, ENOMEM, "out of memory");
-    return NULL;
-  }
-  archive_read_support_filter_gzip(input->archive);
-  archive_read_support_filter_bzip2(input->archive);
-  archive_read_support_filter_xz(input->archive);
-  archive_read_support_filter_zstd(input->archive);
-  archive_read_support_format_raw(input->archive);
-  archive_read_support_format_empty(input->archive);
-  return input;
-}
-
-static struct input *finish_opening(struct input *input, int status, struct error *error) {
-  if ((status == ARCHIVE_OK ? begin(input, error) : fail_to_unpack(input, error)) == 0)
+  else if (begin(input, error) == 0)
     return input;
   input_close(input);
   return NULL;
 }
 
-struct input *input_open(int fd, struct error *error) {
-  struct input *input = create(error);
-  if (!input)
-    return NULL;
-  return finish_opening(input, archive_read_open_fd(input->archive, fd, CHUNK), error);
-}
-
-struct input *input_open_memory(const void *data, size_t size, struct error *error) {
-  struct input *input = create(error);
-  if (!input)
-    return NULL;
-  return finish_opening(input, archive_read_open_memory(input->archive, data, size), error);
-}
-
-/* Moves `raw` to the end of `text`, but for a character that the chunk cuts in two. */
+/* Moves `raw` to the end of `text`. A character that the chunk cuts in two waits in `raw`. */
 static int decode(struct input *input, struct error *error) {
   char *from = input->raw, *to = input->text + input->end;
   size_t room = input->text_size - input->end;
@@ -166,7 +131,7 @@ static int decode(struct input *input, struct error *error) {
   return 0;
 }
 
-/* Makes LF of each CR and CRLF from `from` on. */
+/* Replaces each CR and CRLF with LF, starting at the index `from`. */
 static void unify_line_ends(struct input *input, size_t from) {
   if (!input->follows_cr && !memchr(input->text + from, '\r', input->end - from))
     return;
@@ -192,7 +157,7 @@ static int refuse_binary(const struct input *input, size_t from, struct error *e
               line);
 }
 
-/* UTF-8 can make a chunk half as long again. */
+/* A chunk of UTF-16 can grow by half when it becomes UTF-8, so twice its size is enough. */
 static int make_room(struct input *input, struct error *error) {
   size_t needed = input->end + 2 * input->raw_size;
   if (needed <= input->text_size)
@@ -233,8 +198,8 @@ static size_t colour_code_length(const char *text, size_t length) {
   return end < length && (text[end] == 'm' || text[end] == 'K') ? end + 1 : 0;
 }
 
-/* Undoes what a web page or a terminal adds to text. Returns the new length; spaces fill the rest.
- */
+/* Removes the colour codes and no-break spaces that a terminal or a web page adds. Returns the new
+ * length, and pads the line with spaces in case input_extend_line returns it again. */
 static size_t clean_pasted(char *line, size_t length) {
   size_t to = 0;
   for (size_t from = 0; from < length;) {
@@ -267,6 +232,7 @@ int input_line(struct input *input, struct text *line, struct error *error) {
       *line = (struct text){start, input->may_be_pasted ? clean_pasted(start, length) : length};
       input->line_start = input->start;
       input->start += length + (newline != NULL);
+      input->ends_abruptly = !newline;
       input->line_number++;
       return 1;
     }
@@ -288,12 +254,15 @@ uint64_t input_line_number(const struct input *input) {
   return input->line_number;
 }
 
+bool input_ends_abruptly(const struct input *input) {
+  return input->ends_abruptly;
+}
+
 void input_close(struct input *input) {
   if (!input)
     return;
   if (input->is_wide)
     iconv_close(input->decoder);
-  archive_read_free(input->archive);
   free(input->text);
   free(input);
 }

@@ -1,54 +1,7 @@
-/* The logs that tools write: blkparse, fio and nbdkit's log filter. */
+/* The logs of fio and nbdkit. */
 #include <string.h>
 
 #include "tools/trace/format.h"
-
-/* blkparse: device cpu sequence time pid stage rwbs sector + sectors [process] */
-
-static bool recognises_blkparse(const struct parser *parser, const struct fields *fields) {
-  (void)parser;
-  return fields->count >= 7 && text_has(fields->at[0], ',') && text_is_time(fields->at[0]) &&
-         text_is_number(fields->at[1]) && text_is_time(fields->at[3]) &&
-         fields->at[5].length >= 1 && fields->at[5].length <= 2 &&
-         is_letter(fields->at[5].start[0]);
-}
-
-static bool is_blkparse_summary(const struct fields *fields) {
-  if (text_starts(fields->line, "Input file "))
-    return true;
-  return text_has(fields->line, ':') &&
-         (text_starts(fields->at[0], "CPU") ||
-          text_is_any(fields->at[0],
-                      "total reads read writes write io pc throughput events skips:"));
-}
-
-static enum line_kind parse_blkparse(struct parser *parser, const struct fields *fields,
-                                     struct record *record) {
-  if (!recognises_blkparse(parser, fields))
-    return is_blkparse_summary(fields) ? LINE_BOOKKEEPING
-                                       : bad_line(parser, "\"%s\" is not blkparse's default output",
-                                                  text_excerpt(fields->line).text);
-  char stage = (char)(parser->options.event ? parser->options.event : 'Q');
-  if (!text_equals(fields->at[5], (struct text){&stage, 1}))
-    return LINE_BOOKKEEPING;
-  enum line_kind kind = read_op(parser, fields->at[6], record);
-  if (kind != LINE_REQUEST)
-    return kind;
-  if (fields->count >= 10 && text_is(fields->at[8], "+")) {
-    record->disk_key = key_with_name(0, fields->at[0]);
-    return read_extent(parser, fields->at[7], fields->at[9], record);
-  }
-  /* A bare flush or a SCSI command has no extent, but its line is complete. */
-  if (fields->line.start[fields->line.length - 1] == ']')
-    return LINE_OTHER_OP;
-  return bad_line(parser, "the request has no \"sector + sectors\"");
-}
-
-const struct format format_blkparse = {.name = "blkparse",
-                                       .offset_unit = SECTOR,
-                                       .length_unit = SECTOR,
-                                       .recognises = recognises_blkparse,
-                                       .parse = parse_blkparse};
 
 /* fio: [time] file action [offset length]. Version 3 has the time. A file's name may hold spaces,
  * so a line is read from its end. */
@@ -83,6 +36,8 @@ static enum line_kind parse_fio(struct parser *parser, const struct fields *fiel
   enum line_kind kind = read_op(parser, fields->at[count - 3], record);
   if (kind != LINE_REQUEST)
     return kind;
+  if (parser->has_timestamps)
+    record->time = text_to_time(fields->at[0], IN_MICROSECONDS);
   record->disk_key = key_with_path(0, text_between(fields->at[name], fields->at[count - 4]));
   return read_extent(parser, fields->at[count - 2], fields->at[count - 1], record);
 }
@@ -121,7 +76,8 @@ static struct text value_of(const struct fields *fields, const char *key) {
   return index < fields->count ? text_after(fields->at[index], strlen(key)) : text_of("");
 }
 
-/* 0 for the default export, which a connection also has if the log lacks its start. */
+/* The default export has the key 0. A connection whose Connect line is not in the log gets it too.
+ */
 static uint64_t export_key(const struct fields *fields) {
   size_t first = find_key(fields, "export="), end = find_key(fields, "tls=");
   if (first >= end)
@@ -130,7 +86,8 @@ static uint64_t export_key(const struct fields *fields) {
   return text_is(name, "\"\"") ? 0 : key_with_path(0, name);
 }
 
-/* Only connections to named exports are remembered. */
+/* Stores `key` when a connection starts, and looks it up for its requests. Nothing is stored until
+ * a named export appears, to save memory. Returns false if memory is short. */
 static bool track_export(struct parser *parser, uint64_t connection, bool connects, uint64_t *key) {
   if (*key == 0 && parser->exports.count == 0)
     return true;
@@ -141,6 +98,23 @@ static bool track_export(struct parser *parser, uint64_t connection, bool connec
     *known = *key;
   *key = *known;
   return true;
+}
+
+static unsigned two_digits(const char *text) {
+  return (unsigned)(text[0] - '0') * 10 + (unsigned)(text[1] - '0');
+}
+
+/* Reads "2025-01-02" and "03:04:05.000001", which nbdkit writes in UTC. */
+static uint64_t read_stamp(struct text date, struct text clock) {
+  if (date.length != strlen("2025-01-02") || clock.length < strlen("03:04:05"))
+    return NO_TIME;
+  uint64_t seconds = text_to_time(text_after(clock, strlen("03:04:")), IN_SECONDS);
+  /* With years that start in March, the leap day comes last and the months follow a formula. */
+  uint64_t month = (two_digits(date.start + 5) + 9) % 12;
+  uint64_t year = 4 + two_digits(date.start + 2) - month / 10;
+  uint64_t days = year * 365 + year / 4 + (month * 153 + 2) / 5 + two_digits(date.start + 8);
+  uint64_t minutes = (days * 24 + two_digits(clock.start)) * 60 + two_digits(clock.start + 3);
+  return seconds == NO_TIME ? NO_TIME : minutes * 60 * 1000000000 + seconds;
 }
 
 static enum line_kind parse_nbdkit(struct parser *parser, const struct fields *fields,
@@ -168,6 +142,8 @@ static enum line_kind parse_nbdkit(struct parser *parser, const struct fields *f
   enum line_kind kind = read_op(parser, action, record);
   if (kind != LINE_REQUEST)
     return kind;
+  record->time = read_stamp(fields->at[0], fields->at[1]);
+  record->is_fua = record->is_write && text_is(value_of(fields, "fua="), "1");
   return read_extent(parser, value_of(fields, "offset="), value_of(fields, "count="), record);
 }
 

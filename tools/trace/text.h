@@ -1,11 +1,12 @@
-/* Pieces of a line: splitting, comparing, and reading numbers as people write them. */
+/* Pieces of a line: splitting, comparing and quoting them. */
 #pragma once
 
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
-/* Points into a line, and ends with no NUL. */
+/* Points into a line, so no NUL ends it. */
 struct text {
   const char *start;
   size_t length;
@@ -26,6 +27,10 @@ static inline bool is_digit(char c) {
   return c >= '0' && c <= '9';
 }
 
+static inline bool is_plain(char c) {
+  return c > ' ' && c < 0x7f;
+}
+
 static inline char lower(char c) {
   return (char)(c >= 'A' && c <= 'Z' ? c - 'A' + 'a' : c);
 }
@@ -34,26 +39,55 @@ static inline bool is_letter(char c) {
   return lower(c) >= 'a' && lower(c) <= 'z';
 }
 
-struct text text_of(const char *string);
+static inline struct text text_of(const char *string) {
+  return (struct text){string, strlen(string)};
+}
+
+static inline struct text text_after(struct text text, size_t skipped) {
+  return (struct text){text.start + skipped, text.length - skipped};
+}
+
 /* From the start of `first` to the end of `last`, which lie in one line. */
 struct text text_between(struct text first, struct text last);
-struct text text_after(struct text text, size_t skipped);
-struct text text_trim(struct text text);
+/* The slow part of text_trim. */
+struct text text_trim_padding(struct text text);
 
-/* Comparisons ignore letter case. `words` is a list with a space between its words. */
-bool text_equals(struct text a, struct text b);
-bool text_is(struct text text, const char *word);
+static inline struct text text_trim(struct text text) {
+  bool is_bare = text.length && is_plain(text.start[0]) && is_plain(text.start[text.length - 1]);
+  return is_bare ? text : text_trim_padding(text);
+}
+
+/* Comparisons ignore letter case. They are inline because every line goes through several. */
+static inline bool text_equals(struct text a, struct text b) {
+  if (a.length != b.length)
+    return false;
+  for (size_t i = 0; i < a.length; i++)
+    if (lower(a.start[i]) != lower(b.start[i]))
+      return false;
+  return true;
+}
+
+static inline bool text_is(struct text text, const char *word) {
+  return text_equals(text, text_of(word));
+}
+
+static inline bool text_starts(struct text text, const char *prefix) {
+  size_t length = strlen(prefix);
+  return text.length >= length && text_is((struct text){text.start, length}, prefix);
+}
+
+/* `words` is a list with a space between its words. */
 bool text_is_any(struct text text, const char *words);
-bool text_starts(struct text text, const char *prefix);
-bool text_has(struct text text, char letter);
+
+static inline bool text_has(struct text text, char letter) {
+  for (size_t i = 0; i < text.length; i++)
+    if (lower(text.start[i]) == lower(letter))
+      return true;
+  return false;
+}
 
 /* A separator of ' ' stands for any run of spaces and tabs. Fields lose padding and quotes. */
 void text_split(struct text line, char separator, struct fields *fields);
-
-/* Reads 4096, 0x1000, 4096.0 or 4.096E+03. Returns NULL, or what is wrong with the number. */
-const char *text_to_number(struct text text, uint64_t *value);
-bool text_is_number(struct text text);
-bool text_is_time(struct text text);
 
 /* Short, and safe for a terminal. Use as text_excerpt(t).text within one expression. */
 struct excerpt {

@@ -21,7 +21,7 @@ struct trace_options {
   uint32_t offset_unit, length_unit;
   uint32_t block_size; /* the unit of block numbers; 4096 by default */
   char read_op;        /* '0' or '1': which of the two means a read in a table */
-  char event;          /* the blkparse stage to count; 'Q' by default */
+  char event;          /* the stage to count in a kernel trace: 'Q', 'D' or 'C' */
   bool skip_bad_lines;
 };
 
@@ -39,7 +39,10 @@ int trace_next(struct trace *trace, struct io_request *request, struct error *er
 void trace_close(struct trace *trace);
 
 const char *trace_format(const struct trace *trace);
-/* Logs a line for each assumption made, and each kind of line left out, so far. */
+/* How much of the file has been read, from 0 to 1. It is 1 throughout for a pipe. */
+double trace_share_read(const struct trace *trace);
+/* Logs what was understood so far (format, units, disks, span and share of writes), then a line for
+ * each assumption made and each kind of line left out. Every command shows these to its user. */
 void trace_log_notes(const struct trace *trace, const struct logger *logger);
 
 /* NULL past the end. */

@@ -23,13 +23,13 @@ static bool is_of(const struct run *run, const char *policy) {
   return strcmp(run->policy->name, policy) == 0;
 }
 
-/* Only `auto` can follow a wish for speed or endurance. */
+/* No policy but `auto` acts on --favor, so only it is advised for speed or endurance. */
 static bool is_candidate(const struct study *study, const struct run *run, uint32_t blocks) {
   return run->blocks == blocks && !run->policy->simulator_only && run->mode != MODE_PASSTHROUGH &&
          (study->scene.settings->plugin.favor == FAVOR_BALANCE || is_of(run, "auto"));
 }
 
-/* Infinite if the size has no run that the plugin can follow. */
+/* Returns infinity if no run of this size has settings that the plugin can use. */
 static double least_time(const struct study *study, uint32_t blocks) {
   double least = INFINITY;
   for (size_t i = 0; i < study->listed_count; i++)

@@ -17,7 +17,7 @@ struct line_chart {
   size_t lines_drawn;
 };
 
-/* Colour never stands alone: marks and dashes differ too. */
+/* Lines differ in marks and dashes too, for readers who cannot tell the colours apart. */
 struct line_style {
   const char *colour, *dashes, *mark;
 };

@@ -9,7 +9,7 @@
 struct field {
   const char *name;
   enum { FIELD_WORD, FIELD_NUMBER, FIELD_NULL } kind;
-  char text[48]; /* a word is one of our own names, so CSV needs no quotes */
+  char text[48]; /* never a user's text, so CSV needs no quotes */
 };
 
 struct run_record {

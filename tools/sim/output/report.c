@@ -60,7 +60,8 @@ static bool plan_runs(struct study *study, const struct page *page) {
   return is_planned;
 }
 
-/* The advised size, unless it holds everything: policies differ only where they have to evict. */
+/* The bar charts show the advised size. If that holds all the data they show a smaller one, since
+ * policies that never evict all look alike. */
 static uint32_t focus_of(const struct study *study, uint32_t advised) {
   struct sizes sizes = sizes_ascending(study->sizes);
   uint32_t focus = advised;

@@ -17,7 +17,7 @@ struct row table_row(const struct study *study, const struct run *run);
 /* The listed runs by size, then mode, then policy, so that rivals stand together. */
 const struct run *table_run_at(const struct study *study, size_t index);
 
-/* The first line names the source, whose name is a user's text. */
+/* The first line holds the trace's file name, which must be escaped before it goes into a page. */
 struct summary {
   char lines[3][PATH_MAX + 128];
 };
