@@ -7,6 +7,7 @@
 
 #include "core/control.h"
 #include "core/guards.h"
+#include "core/server_memory.h"
 
 static void pass_on_line(void *context, enum log_level level, const char *line) {
   struct instance *instance = context;
@@ -130,12 +131,14 @@ int instance_open_cache(struct instance *instance, enum open_purpose purpose, st
 static void announce(struct instance *instance) {
   struct cache_status status;
   cache_status(instance->cache, &status);
-  log_line(&instance->logger, LOG_NOTE,
-           "%s of cache (%s in use, %s dirty) over %s, mode=%s policy=%s; takes %s of RAM",
-           size_text(status.capacity_blocks * status.block_size).text,
-           size_text(status.cached_blocks * status.block_size).text,
-           size_text(status.dirty_blocks * status.block_size).text, size_text(status.hdd_size).text,
-           mode_name(status.mode), status.policy, size_text(status.memory_bytes).text);
+  log_line(
+      &instance->logger, LOG_NOTE,
+      "%s of cache (%s in use, %s dirty) over %s, mode=%s policy=%s; takes %s",
+      size_text(status.capacity_blocks * status.block_size).text,
+      size_text(status.cached_blocks * status.block_size).text,
+      size_text(status.dirty_blocks * status.block_size).text, size_text(status.hdd_size).text,
+      mode_name(status.mode), status.policy,
+      server_memory_text(status.memory_bytes, &instance->options, instance->nbdkit_threads).text);
 }
 
 int instance_open(struct instance *instance, struct error *error) {

@@ -19,7 +19,8 @@ struct instance {
   bool accepts_read_only_ssd;
   bool ssd_is_read_only;
   bool has_default_state_dir;
-  bool must_stop; /* the cache may have written */
+  unsigned nbdkit_threads; /* for each connection; 0 if nbdkit does not serve this cache */
+  bool must_stop;          /* the cache may have written */
 
   struct logger logger;
   /* What is logged on the way to a refusal is dropped, so that a refusal is one line. */

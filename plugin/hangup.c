@@ -5,7 +5,7 @@
  * Those threads have left the plugin by then, so no callback can hold them back. Instead, the
  * failed assertion is made to end only its own thread. That thread had nothing left to do: its
  * request is finished, its client is gone, and nbdkit joins it like any other. It must only give
- * up the write lock, which is the last lock that it took. */
+ * up the write lock, which is the last lock that it took. The few bytes of its name are leaked. */
 #include "plugin/hangup.h"
 
 #undef NDEBUG /* or assert.h would not declare __assert_fail */

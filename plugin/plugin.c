@@ -3,93 +3,27 @@
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 
 #include <errno.h>
-#include <inttypes.h>
 #include <nbdkit-plugin.h>
-#include <stdatomic.h>
 #include <string.h>
-#include <sys/stat.h>
-#include <syslog.h>
-#include <unistd.h>
 
 #include "core/instance.h"
-#include "core/options_text.h"
-#include "core/platform.h"
-#include "core/util.h"
+#include "core/server_memory.h"
 #include "plugin/hangup.h"
+#include "plugin/messages.h"
+#include "plugin/threads.h"
 
-#define LARGEST_REQUEST (64 * MIB) /* nbdkit's own limit */
-#define MOST_EXTENTS 4096          /* in one reply; the client asks again for the rest */
+#define MOST_EXTENTS 4096 /* in one reply; the client asks again for the rest */
 
 static struct instance instance;
 static uint32_t block_size;
 static bool serving; /* false in the parent of a fork, which must leave the disks alone */
-static pid_t first_pid;
 static char help[16384];
-
-/* ---- Messages ---- */
-
-/* nbdkit tells no plugin that it has gone into the background. */
-static bool is_daemon(void) {
-  struct stat output, nowhere;
-  return getpid() != first_pid && fstat(STDERR_FILENO, &output) == 0 &&
-         stat("/dev/null", &nowhere) == 0 && output.st_rdev == nowhere.st_rdev;
-}
-
-static void write_log(void *context, enum log_level level, const char *text) {
-  (void)context;
-  struct error line;
-  fail(&line, 0, "%s", text);
-  make_printable(line.text);
-  /* nbdkit has no level between errors and debugging. */
-  if (level == LOG_TROUBLE)
-    nbdkit_error("%s", line.text);
-  else if (is_daemon())
-    syslog(LOG_DAEMON | LOG_INFO, "hybrid: %s", line.text);
-  else
-    fprintf(stderr, "nbdkit: hybrid: %s\n", line.text);
-}
-
-static int report(int result, const struct error *error) {
-  if (result)
-    write_log(NULL, LOG_TROUBLE, error->text);
-  return result ? -1 : 0;
-}
-
-static int answer(int result, const char *verb, uint32_t count, uint64_t offset) {
-  static atomic_uint_least64_t quiet_until; /* a failed disk must not flood the log */
-  if (!result)
-    return 0;
-  if (clock_now() >= quiet_until) {
-    quiet_until = clock_now() + SECOND;
-    if (count)
-      nbdkit_error("%s of %" PRIu32 " bytes at offset %" PRIu64 " failed: %s", verb, count, offset,
-                   strerror(-result));
-    else
-      nbdkit_error("%s failed: %s", verb, strerror(-result));
-  }
-  /* nbdkit turns what NBD cannot express into EINVAL, which would blame the client. */
-  bool expressible = result == -ENOSPC || result == -EDQUOT || result == -EFBIG ||
-                     result == -EROFS || result == -ENOMEM;
-  nbdkit_set_error(expressible ? -result : EIO);
-  return -1;
-}
 
 /* ---- Life cycle ---- */
 
 static void hybrid_load(void) {
-  first_pid = getpid();
-  instance_init(&instance, (struct logger){write_log, NULL});
-  FILE *out = fmemopen(help, sizeof help - 1, "w");
-  if (!out)
-    return;
-  fputs("Example:\n"
-        "  hybridctl format --ssd /dev/SSD --hdd /dev/HDD\n"
-        "  nbdkit -U nbd.sock hybrid ssd=/dev/SSD hdd=/dev/HDD control=control.sock\n\n"
-        "Parameters, with their defaults. ssd and hdd are required, and hybridctl set\n"
-        "changes the live ones while the cache serves.\n",
-        out);
-  options_print_help(out, false);
-  fclose(out);
+  instance_init(&instance, messages_logger());
+  write_help(help, sizeof help);
 }
 
 static int hybrid_config(const char *key, const char *value) {
@@ -102,6 +36,7 @@ static int hybrid_config(const char *key, const char *value) {
 /* The last moment at which a refusal reaches the user. */
 static int hybrid_get_ready(void) {
   struct error error;
+  instance.nbdkit_threads = threads_of_a_connection();
   int result = process_check_protection(&instance.options, &error);
   if (!result && !*instance.options.ssd)
     result = fail(&error, EINVAL, "ssd= is missing: name an SSD prepared by hybridctl format");
@@ -121,7 +56,7 @@ static int hybrid_get_ready(void) {
   return 0;
 }
 
-/* Both cleanup and unload, as nbdkit may skip the first. */
+/* Serves as both cleanup and unload, since nbdkit may exit without calling cleanup. */
 static void hybrid_stop(void) {
   struct error error;
   if (serving)
@@ -132,6 +67,7 @@ static void hybrid_stop(void) {
 static int hybrid_after_fork(void) {
   struct error error;
   serving = true;
+  keep_threads_small();
   int result = process_protect(&instance.options, &error);
   if (!result)
     result = instance_start(&instance, &error);
@@ -157,7 +93,7 @@ static int hybrid_block_size(UNUSED void *handle, uint32_t *minimum, uint32_t *p
                              uint32_t *maximum) {
   *minimum = 1;
   *preferred = block_size;
-  *maximum = LARGEST_REQUEST;
+  *maximum = ADVERTISED_REQUEST;
   return 0;
 }
 

@@ -20,10 +20,6 @@ def header(command, length=0, offset=0, magic=REQUEST_MAGIC):
     return struct.pack(">IHHQQI", magic, 0, command, 0, offset, length)
 
 
-def descriptors(server):
-    return len(os.listdir(f"/proc/{server.process.pid}/fd"))
-
-
 def hang_up(server, last_words):
     """Leaves while one reply fills the socket and the others wait for their turn."""
     client = nbd.NBD()
@@ -46,13 +42,14 @@ def hang_up(server, last_words):
     header(WRITE, magic=0),
 ], ids=["nothing", "half a request", "half a write", "a disconnect", "nonsense"])
 def test_the_other_clients_are_still_served(cache, last_words):
-    model, server = Model(cache.hdd), cache.serve(**KEEP_DIRTY)
+    model = Model(cache.hdd)
+    # nbdkit never frees the name of a thread that ends early.
+    server = cache.serve(env={"LSAN_OPTIONS": "detect_leaks=0"}, **KEEP_DIRTY)
     other = server.connect()
     model.write(other, MIB, 20 * MIB)
-    before = descriptors(server)
+    before = server.descriptors()
     for _ in range(5):
         hang_up(server, last_words)
         model.write(other, 4 * KIB, 30 * MIB)
-    # nbdkit closes a connection's descriptors only when all of its threads have ended.
-    wait_for(lambda: descriptors(server) <= before, "the broken connections to be freed")
+    wait_for(lambda: server.descriptors() <= before, "the broken connections to be freed")
     model.verify(other)

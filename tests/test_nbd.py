@@ -38,7 +38,13 @@ def test_advertises_every_feature(cache):
         assert getattr(client, f"can_{feature}")(), feature
     assert client.get_block_size(nbd.SIZE_PREFERRED) == 4 * KIB
     assert 1 <= client.get_block_size(nbd.SIZE_MINIMUM) <= 512
+    assert client.get_block_size(nbd.SIZE_MAXIMUM) == 2 * MIB
     assert not client.is_read_only()
+
+
+def test_the_manuals_filter_advertises_larger_requests(cache):
+    server = cache.serve(flags=["--filter=blocksize-policy"], blocksize_maximum="64M")
+    assert server.connect().get_block_size(nbd.SIZE_MAXIMUM) == 64 * MIB
 
 
 @pytest.mark.parametrize("request_kind", ["write", "zero"])
@@ -84,7 +90,7 @@ def test_a_sector_written_to_an_uncached_block_needs_no_hdd_read(cache):
 
 
 @pytest.mark.parametrize("offset", first(4097, 0))
-def test_the_largest_request_is_larger_than_the_cache(make_cache, offset):
+def test_a_request_larger_than_advertised_and_than_the_cache_is_served(make_cache, offset):
     cache = make_cache(hdd=65 * MIB)
     model, server = Model(cache.hdd), cache.serve(policy="lru")
     client = server.connect()

@@ -1,19 +1,36 @@
 #include <inttypes.h>
 
+#include "core/cache_memory.h"
+#include "core/config.h"
 #include "core/guards.h"
 #include "core/options_text.h"
+#include "core/server_memory.h"
 #include "core/util.h"
 #include "tools/hybridctl/offline.h"
 
 #define LEAST_BLOCK (4 * KIB)
 #define MOST_BLOCK (64 * KIB)
 
-static void describe(const struct instance *instance, const struct format_result *made) {
+/* `instance` has the options of an offline command, so the server's are loaded afresh. `name` is
+ * NULL for a cache that will be served by hand. */
+static struct memory_text memory_to_serve(const char *name, const struct instance *instance,
+                                          uint32_t block_size) {
+  struct options options;
+  options_init(&options);
+  if (name)
+    config_load(name, &options, NULL); /* offline_prepare has found the file good */
+  uint64_t bytes = cache_memory(instance->ssd->size, block_size, instance->hdd->size, &options);
+  return server_memory_text(bytes, &options, name ? UNIT_THREADS : NBDKIT_DEFAULT_THREADS);
+}
+
+static void describe(const char *name, const struct instance *instance,
+                     const struct format_result *made) {
   printf("Formatted %s as cache %016" PRIx64 " for %s (%s).\n", instance->ssd->name, made->id,
          instance->hdd->name, size_text(instance->hdd->size).text);
-  printf("It holds %s, in %" PRIu32 " blocks of %s. Serving it takes %s of RAM.\n",
+  printf("It holds %s, in %" PRIu32 " blocks of %s.\n",
          size_text((uint64_t)made->capacity_blocks * made->block_size).text, made->capacity_blocks,
-         size_text(made->block_size).text, size_text(made->memory_bytes).text);
+         size_text(made->block_size).text);
+  printf("Serving it takes %s.\n", memory_to_serve(name, instance, made->block_size).text);
 }
 
 static int run_format(const struct arguments *arguments) {
@@ -43,7 +60,7 @@ static int run_format(const struct arguments *arguments) {
     result = device_wipe_signatures(instance.ssd, &error);
   if (!result) {
     guard_warn_at_setup(&instance);
-    describe(&instance, &made);
+    describe(arguments->name, &instance, &made);
   }
   return conclude(offline_close(&instance, result, &error), &error);
 }
@@ -54,8 +71,8 @@ const struct command format_command = {
     .help = "Usage: hybridctl format --ssd SSD --hdd HDD [--block-size SIZE] [--force]\n"
             "       hybridctl format NAME [--block-size SIZE] [--force]\n\n"
             "Erases the SSD, makes it an empty cache for the HDD, and states the RAM that\n"
-            "serving will take. The HDD keeps its data and is never written. A refused\n"
-            "format writes nothing.\n\n"
+            "serving will take, with NAME's settings or else the defaults. The HDD keeps\n"
+            "its data and is never written. A refused format writes nothing.\n\n"
             "  --ssd SSD          a block device or file\n"
             "  --hdd HDD          a block device, file or NBD URI\n"
             "  --block-size SIZE  4K, 8K, 16K, 32K or 64K; larger blocks take less RAM\n"

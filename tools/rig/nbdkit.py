@@ -64,6 +64,11 @@ class Nbdkit:
     def is_running(self) -> bool:
         return self.process is not None and self.process.poll() is None
 
+    def descriptors(self) -> int:
+        """How many are open. A connection's are closed only when all of its threads have ended."""
+        assert self.process is not None
+        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+
     def log(self) -> str:
         self._log.seek(0)
         return self._log.read().decode(errors="replace")
@@ -72,6 +77,8 @@ class Nbdkit:
         """A libnbd handle that can ask for extents. `stop` disconnects it."""
         client = nbd.NBD()
         client.add_meta_context("base:allocation")
+        # Newer versions of libnbd would refuse to write more than the server advertises.
+        client.set_strict_mode(client.get_strict_mode() & ~getattr(nbd, "STRICT_PAYLOAD", 0))
         client.connect_uri(self.uri)
         self._clients.append(client)
         return client
