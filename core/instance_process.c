@@ -1,5 +1,6 @@
-/* A server under a filesystem on its own host deadlocks if getting memory means writing to that
- * filesystem. These settings are process-wide, so the library leaves them to its host. */
+/* To free memory, the kernel may write to a filesystem that lies on this server. If the server
+ * needs memory to answer, each waits for the other for ever. The settings that prevent this apply
+ * to the whole process, so the library leaves them to the program that uses it. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -14,7 +15,7 @@
 /* Every later mapping, each thread's stack included, counts against the limit in full. */
 #define AMPLE_LOCK_LIMIT (64 * GIB)
 
-/* Privilege lifts the limit, and only trying tells whether it does here. */
+/* CAP_IPC_LOCK lifts the limit, but not inside a user namespace, so only trying tells. */
 static bool can_lock_past(uint64_t limit) {
   size_t size = limit + MIB;
   void *probe = mmap(NULL, size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
@@ -37,7 +38,7 @@ int process_check_protection(const struct options *options, struct error *error)
               size_text(limit.rlim_cur).text);
 }
 
-/* Brings in all code and memory but the program's own zero-filled data: the unnamed mapping below
+/* Pages in all code and memory now, so that no request has to. It skips the unnamed mapping below
  * the heap, where nbdkit has 192 MiB of scratch space that it hardly touches. */
 static int populate_mappings(void) {
   FILE *maps = fopen("/proc/self/maps", "re");

@@ -11,7 +11,7 @@
 enum kind { PATH, MODE, POLICY, ADMISSION, FAVOR, SWITCH, COUNT, PERCENT, SIZE, DURATION, REAL };
 
 struct row {
-  struct option_info info; /* first, so that a row is found from its info */
+  struct option_info info; /* comes first, so that option_value can cast it back to its row */
   enum kind kind;
   size_t offset;
   double least, most;
@@ -177,7 +177,8 @@ static bool store_integer(const struct row *row, const char *text, uint64_t *fie
     *field = SIZE_AUTO;
     return true;
   }
-  /* hdd-timeout=never would mean the opposite of hdd-timeout=0. */
+  /* "never" and "off" stand for 0 only in live parameters. Someone who types hdd-timeout=never
+   * wants to wait for ever, and 0 would not wait at all. */
   bool zero_is_off = row->info.live && (row->kind == SIZE || row->kind == DURATION);
   uint64_t value = 0;
   if (!(zero_is_off && means_zero(text)) && !parsers[row->kind](text, &value))

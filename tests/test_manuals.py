@@ -39,6 +39,13 @@ def test_every_named_value_is_explained(key):
     assert len(values) >= 3 and values <= set(re.findall(r"[\w-]+", entry))
 
 
+def test_the_advice_on_mounting_by_hand_is_safe():
+    example = section(PLUGIN_PAGE, "EXAMPLE").split(".EX")[1].split(".EE")[0]
+    for text in example, run("nbdkit", PLUGIN, "--help").stdout:
+        assert "lock-memory=on" in text
+        assert re.search(r"nbd-client .*\n *echo none >/sys/block/nbd0/queue/scheduler\n", text)
+
+
 def test_every_command_is_in_the_manual_with_its_flags():
     parts = dict(part.split("\n", 1)
                  for part in section(HYBRIDCTL_PAGE, "COMMANDS").split(".SS ")[1:])
