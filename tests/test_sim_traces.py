@@ -55,6 +55,7 @@ Input file sda.blktrace.0 added
            'Read,0.4,"4,096",0x2000,1,1\n',
     "ftrace": """\
 # tracer: nop
+             cat-7   [000] ..... 9.800000: sys_read(fd: 3, buf: 7f00, count: 2000)
           <idle>-0   [000] d.s2.  9.900000: sched_wakeup: comm=cat pid=7 prio=120 target_cpu=000
           <idle>-0   [000] ..s1.  9.900001: block_rq_complete: 8,0 R () 900 + 8 be,0,4 [0]
      Web Content-700 [001] ..... 10.000001: block_rq_insert: 8,0 WS 8192 () 8 + 16 be,0,4 [Web C]
@@ -65,6 +66,7 @@ Input file sda.blktrace.0 added
              cat-7   (    7) [000] 10.000006: block_rq_issue: 8,0 RA 0 () 16 + 16 [cat]
              cat-7   [000] ..... 10.000007: <stack trace>
  => blk_mq_start_request
+             cat-7   [000] ..... 10.000007: vfs_read <-ksys_read
              cat-7   [000] 10.000008: block_rq_issue:       8,16 RM 4096 () 16 + 8 [cat]
 """,
     "perf": """\
@@ -255,6 +257,7 @@ def test_every_line_left_out_is_reported():
 @pytest.mark.parametrize("name, line, cause", [
     ("spc", "0,-8,4096,r,0", "is negative"),
     ("spc", "0,8.5,4096,r,0", "not a whole number"),
+    ("spc", "0,8,4096,zap,0", "neither a read nor a write"),
     ("spc", "0,8,4096", "expected unit,sector"),
     ("spc", "0,99999999999999999999,512,r,0", "too large"),
     ("spc", "0,18014398509481984,512,r,0", "limit of 8 EiB"),

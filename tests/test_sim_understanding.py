@@ -190,6 +190,12 @@ def test_rounded_numbers_are_refused(layout, number):
     assert "lost digits" in refusal(layout.format(number), "--skip-bad-lines")
 
 
+def test_rounded_offsets_that_were_saved_as_plain_numbers_are_noted():
+    trace = "op,lba,size\nR,8,512\nR,1234570000,512\nR,123457000,512\nR,2234570000,512\n"
+    assert "may have rounded" in notes(trace)
+    assert "may have rounded" not in notes(trace + "R,1234570008,512\n")
+
+
 def test_exponents_that_lose_nothing():
     assert one_run("100000\n1e+05\n1.00000E+05\n0\n0.00E+00\n")["compulsory_misses"] == 2
 

@@ -56,7 +56,8 @@ static enum line_kind classify_rwbs(struct text op, struct record *record) {
   if (flushes && op.length > 1)
     op = text_after(op, 1);
   /* Recent kernels write WZ for zeroing, and ZR and the like for commands to a zone. */
-  if (text_starts(op, "wz") || (text_starts(op, "z") && op.length <= strlen("ZRAS")))
+  if (text_starts(op, "wz") ||
+      (text_starts(op, "z") && text_is_any(op, "za zas zr zrs zra zras zo zos zc zcs zf zfs")))
     return LINE_OTHER_OP;
   if (op.length == 0 || !strchr("rwdnf", lower(op.start[0])))
     return LINE_BAD;

@@ -82,15 +82,19 @@ static bool ends_with_colon(struct text text) {
   return text.length > 1 && text.start[text.length - 1] == ':';
 }
 
+/* A function or a system call has no colon after its name, so it is known by the [cpu] before it.
+ */
 static bool find_event(const struct fields *fields, struct event *event) {
+  bool has_cpu = false;
   for (size_t i = 0; i + 1 < fields->count; i++) {
+    has_cpu |= i > 0 && text_starts(fields->at[i], "[");
     if (!ends_with_colon(fields->at[i]))
       continue;
     event->time = (struct text){fields->at[i].start, fields->at[i].length - 1};
     size_t name = i + 2 < fields->count && text_is_number(fields->at[i + 1]) ? i + 2 : i + 1;
-    if (text_is_time(event->time) && !text_has(event->time, ':') &&
-        ends_with_colon(fields->at[name])) {
-      event->name = (struct text){fields->at[name].start, fields->at[name].length - 1};
+    bool has_colon = ends_with_colon(fields->at[name]);
+    if (text_is_time(event->time) && !text_has(event->time, ':') && (has_colon || has_cpu)) {
+      event->name = (struct text){fields->at[name].start, fields->at[name].length - has_colon};
       event->arguments = name + 1;
       return true;
     }
@@ -127,8 +131,7 @@ static enum line_kind parse_other_line(struct parser *parser, const struct field
     if (text_is_any(fields->at[i], "[lost dropped] perf_record_lost"))
       return LINE_LOSS;
   struct text first = fields->at[0];
-  bool is_stack_frame = text_is(first, "=>") || text_is(fields->at[fields->count - 1], "trace>") ||
-                        fields->line.start[fields->line.length - 1] == ')';
+  bool is_stack_frame = text_is(first, "=>") || fields->line.start[fields->line.length - 1] == ')';
   if (is_stack_frame || text_is(first, "^C") || text_starts(first, "cpus="))
     return LINE_BOOKKEEPING;
   return bad_shape(parser, fields, "process [cpu] seconds: event: arguments");

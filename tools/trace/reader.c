@@ -173,10 +173,8 @@ static int finish(struct trace *trace, struct error *error) {
 }
 
 static inline void weigh(struct trace *trace, const struct entry *entry) {
-  if (entry->kind != LINE_REQUEST || entry->record.length == 0)
-    return;
-  units_weigh(&trace->units.offset, entry->record.offset, entry->line_number);
-  units_weigh(&trace->units.length, entry->record.length, entry->line_number);
+  if (entry->kind == LINE_REQUEST && entry->record.length > 0)
+    units_weigh(&trace->units, &entry->record, entry->line_number);
 }
 
 /* Fills `ahead`, and settles the units by it. */

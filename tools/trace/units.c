@@ -111,6 +111,10 @@ void units_log_notes(const struct units *units, const struct parser *parser,
       parser->length_unit != UNIT_BLOCK)
     log_line(logger, LOG_NOTE,
              "some tools call a sector a block; if this one does, add --offset-unit sectors");
+  if (units->long_offsets >= VALUES_THAT_RAISE_DOUBT && units->round_offsets == units->long_offsets)
+    log_line(logger, LOG_TROUBLE,
+             "every large offset ends in 000, so a spreadsheet may have rounded them; if it has, "
+             "the results are wrong, so export the trace again from its source");
   if (!options->offset_unit)
     log_doubt(&units->offset, "offset", logger);
   if (!options->length_unit && has_lengths)

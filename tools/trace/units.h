@@ -15,13 +15,26 @@ struct measure {
 
 struct units {
   struct measure offset, length;
+  /* A spreadsheet keeps six digits, so an offset of nine or more that it has rounded ends in 000.
+   */
+  uint64_t long_offsets, round_offsets;
 };
 
-static inline void units_weigh(struct measure *measure, uint64_t value, uint64_t line) {
+static inline void weigh_value(struct measure *measure, uint64_t value, uint64_t line) {
   measure->values += value != 0;
   if (value % SECTOR && measure->unaligned++ == 0) {
     measure->first_line = line;
     measure->first_value = value;
+  }
+}
+
+static inline void units_weigh(struct units *units, const struct record *record, uint64_t line) {
+  weigh_value(&units->offset, record->offset, line);
+  weigh_value(&units->length, record->length, line);
+  /* One long offset that is not round settles it, and the count stops there to save time. */
+  if (units->round_offsets == units->long_offsets && record->offset >= 100000000) {
+    units->long_offsets++;
+    units->round_offsets += record->offset % 1000 == 0;
   }
 }
 
