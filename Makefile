@@ -18,7 +18,7 @@ CORE_LIBS := $(shell pkg-config --silence-errors --libs $(CORE_PACKAGES)) -lm
 TOOL_LIBS := $(shell pkg-config --silence-errors --libs $(TOOL_PACKAGES))
 
 objects = $(patsubst %.c,$(BUILD)/%.o,$(wildcard $(1)))
-CORE_OBJECTS := $(call objects,core/*.c core/*/*.c policies/*.c policies/*/*.c)
+CORE_OBJECTS := $(call objects,core/*.c core/*/*.c core/*/*/*.c policies/*.c policies/*/*.c)
 SIM_OBJECTS := $(call objects,tools/sim/*.c tools/sim/*/*.c tools/trace/*.c)
 CORE := $(BUILD)/libcore.a
 SIM := $(BUILD)/libsim.a

@@ -3,17 +3,10 @@
 #pragma once
 
 #include "core/device.h"
+#include "core/observer.h"
 #include "core/status.h"
 
 struct cache;
-
-/* Called now and then by long operations. Returning false ends them with -EINTR. May be NULL. */
-struct observer {
-  bool (*progress)(void *context, uint64_t done_bytes, uint64_t total_bytes);
-  /* A range of the HDD that the operation reports on; neighbours are merged. */
-  void (*range)(void *context, uint64_t offset, uint64_t length);
-  void *context;
-};
 
 /* ---- An SSD that is not in use ---- */
 

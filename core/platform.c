@@ -1,7 +1,8 @@
 #include "core/platform.h"
 
+#include <assert.h>
 #include <signal.h>
-#include <stdbool.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -65,14 +66,26 @@ uint64_t memory_available(void) {
 
 /* The engine's critical sections are far shorter than a sleep, so a waiter spins first. */
 void mutex_init(struct mutex *mutex) {
-  mutex->native = (pthread_mutex_t)PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
+  *mutex = (struct mutex){.native = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP};
+}
+
+/* A thread only ever looks for its own id, which no other thread stores, so no order is needed. */
+bool mutex_is_held(const struct mutex *mutex) {
+  return pthread_equal(atomic_load_explicit(&mutex->owner, memory_order_relaxed), pthread_self());
+}
+
+static void note_held(struct mutex *mutex, bool held) {
+  assert(held || mutex_is_held(mutex));
+  atomic_store_explicit(&mutex->owner, held ? pthread_self() : 0, memory_order_relaxed);
 }
 
 void mutex_lock(struct mutex *mutex) {
   pthread_mutex_lock(&mutex->native);
+  note_held(mutex, true);
 }
 
 void mutex_unlock(struct mutex *mutex) {
+  note_held(mutex, false);
   pthread_mutex_unlock(&mutex->native);
 }
 
@@ -85,12 +98,13 @@ void condition_init(struct condition *condition) {
 }
 
 void condition_wait(struct condition *condition, struct mutex *mutex, uint64_t deadline) {
-  if (deadline == NEVER) {
-    pthread_cond_wait(&condition->native, &mutex->native);
-    return;
-  }
   struct timespec until = {(time_t)(deadline / SECOND), (long)(deadline % SECOND)};
-  pthread_cond_timedwait(&condition->native, &mutex->native, &until);
+  note_held(mutex, false);
+  if (deadline == NEVER)
+    pthread_cond_wait(&condition->native, &mutex->native);
+  else
+    pthread_cond_timedwait(&condition->native, &mutex->native, &until);
+  note_held(mutex, true);
 }
 
 void condition_broadcast(struct condition *condition) {

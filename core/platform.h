@@ -4,6 +4,7 @@
 #pragma once
 
 #include <pthread.h>
+#include <stdbool.h>
 #include <stdint.h>
 
 #define MILLISECOND UINT64_C(1000000)
@@ -19,6 +20,7 @@ uint64_t memory_available(void);
 /* Never held across I/O. Neither type needs to be destroyed. */
 struct mutex {
   pthread_mutex_t native;
+  _Atomic pthread_t owner; /* 0 while it is free */
 };
 struct condition {
   pthread_cond_t native;
@@ -27,6 +29,8 @@ struct condition {
 void mutex_init(struct mutex *mutex);
 void mutex_lock(struct mutex *mutex);
 void mutex_unlock(struct mutex *mutex);
+/* Whether the calling thread holds it. This is for assertions. */
+bool mutex_is_held(const struct mutex *mutex);
 
 void condition_init(struct condition *condition);
 /* Returns at a broadcast, at the deadline (clock_now's time, or NEVER), or for no reason. */

@@ -1,83 +1,86 @@
 /* The threads: a committer that never waits for the HDD, a keeper that may, and the flushers. */
-#include "core/engine/engine.h"
+#include "core/engine/private.h"
 
 #define COMMIT_PERIOD (500 * MILLISECOND)
 #define KEEPER_PERIOD (500 * MILLISECOND)
 #define SAMPLE_QUIET (2 * SECOND)
 #define MIGRATIONS_AT_ONCE 256
 
-/* Judged anew each time that the cache could have been refilled, or has earned its keep. */
+/* Thrashing is judged anew after as many misses, or as many hits, as the cache has places. */
 static void judge_thrashing(struct cache *cache) {
-  const struct counters *now = &cache->counters, *then = &cache->thrash_mark;
+  const struct counters *now = &cache->common.counters, *then = &cache->thrash_mark;
   uint64_t hits = now->read_hits + now->write_hits - then->read_hits - then->write_hits;
   uint64_t misses = now->read_misses + now->write_misses - then->read_misses - then->write_misses;
   misses -= min_u64(misses, now->bypassed_blocks - then->bypassed_blocks);
-  if (misses < cache->layout.capacity && hits < cache->layout.capacity)
+  if (misses < cache->common.capacity && hits < cache->common.capacity)
     return;
-  cache->thrashing = now->evicted_blocks > then->evicted_blocks && hits < misses / 8;
+  cache->common.thrashing = now->evicted_blocks > then->evicted_blocks && hits < misses / 8;
   cache->thrash_mark = *now;
 }
 
 static void run_committer(void *argument) {
   struct cache *cache = argument;
-  lock(cache);
+  lock(&cache->common);
   uint64_t due = clock_now() + COMMIT_PERIOD;
-  while (!cache->stopping) {
-    condition_wait(&cache->commit_wanted, &cache->mutex, due);
+  while (!cache->common.stopping) {
+    condition_wait(&cache->common.commit_wanted, &cache->common.mutex, due);
     if (clock_now() >= due) {
       due = clock_now() + COMMIT_PERIOD;
-      journal_seal(cache); /* Rule 5 */
+      store_seal(cache->store); /* Rule 5 */
       judge_thrashing(cache);
-    } else if (journal_is_piling_up(cache)) {
-      journal_commit(cache);
+    } else if (store_is_piling_up(cache->store)) {
+      store_commit(cache->store);
     }
   }
-  unlock(cache);
+  unlock(&cache->common);
 }
 
 static bool bring_in(struct cache *cache, block_no block) {
-  if (block >= cache->whole_blocks || map_find(&cache->map, block) != NO_SLOT)
+  if (map_find(cache->map, block) != NO_SLOT)
     return false;
-  unlock(cache);
-  read_chunk(cache, NULL,
-             (struct chunk){.offset = block * cache->block_size, .length = cache->block_size});
-  lock(cache);
-  return map_find(&cache->map, block) != NO_SLOT;
+  unlock(&cache->common);
+  request_transfer(cache->requests, ACCESS_READ, NULL, cache->common.block_size,
+                   block * cache->common.block_size);
+  lock(&cache->common);
+  return map_find(cache->map, block) != NO_SLOT;
 }
 
 static void migrate(struct cache *cache) {
   struct migration move;
-  for (int i = 0; i < MIGRATIONS_AT_ONCE && !cache->stopping && !cache->hdd_state.clients &&
-                  serving_mode(cache) != MODE_PASSTHROUGH &&
-                  policy_next_migration(cache->residency.policy, &move);
+  for (int i = 0;
+       i < MIGRATIONS_AT_ONCE && !cache->common.stopping && !volume_view(cache->volume)->clients &&
+       cleaner_serving_mode(cache->cleaner) != MODE_PASSTHROUGH &&
+       policy_next_migration(residency_policy(cache->residency), &move);
        i++) {
-    bool moved = move.to_ssd ? bring_in(cache, move.block) : residency_expel(cache, move.block);
-    cache->counters.migrated_blocks += moved;
+    bool moved =
+        move.to_ssd ? bring_in(cache, move.block) : residency_expel(cache->residency, move.block);
+    cache->common.counters.migrated_blocks += moved;
+    cleaner_nudge(cache->cleaner);
   }
 }
 
 static void run_keeper(void *argument) {
   struct cache *cache = argument;
-  lock(cache);
-  while (!cache->stopping) {
-    condition_wait(&cache->stop_wanted, &cache->mutex, clock_now() + KEEPER_PERIOD);
-    if (cache->map.held[0].count || cache->map.held[1].count)
-      hdd_sync(cache, cache->hdd_state.failed_syncs);
-    identity_refresh(cache, SAMPLE_QUIET);
+  lock(&cache->common);
+  while (!cache->common.stopping) {
+    condition_wait(&cache->common.stop_wanted, &cache->common.mutex, clock_now() + KEEPER_PERIOD);
+    if (map_counts(cache->map).deferred)
+      volume_sync(cache->volume);
+    volume_rehash(cache->volume, SAMPLE_QUIET);
     migrate(cache);
   }
-  unlock(cache);
+  unlock(&cache->common);
 }
 
 static void run_flusher(void *argument) {
   struct cache *cache = argument;
-  lock(cache);
-  while (!cache->stopping) {
-    uint64_t next = flusher_step(cache);
-    if (!cache->stopping && next > clock_now())
-      condition_wait(&cache->cleaning_wanted, &cache->mutex, next);
+  lock(&cache->common);
+  while (!cache->common.stopping) {
+    uint64_t next = cleaner_step(cache->cleaner);
+    if (!cache->common.stopping && next > clock_now())
+      condition_wait(&cache->common.cleaning_wanted, &cache->common.mutex, next);
   }
-  unlock(cache);
+  unlock(&cache->common);
 }
 
 static bool start(struct cache *cache, const char *name, void (*run)(void *)) {
@@ -88,13 +91,13 @@ static bool start(struct cache *cache, const char *name, void (*run)(void *)) {
 }
 
 int cache_start(struct cache *cache, struct error *error) {
-  if (!cache->ssd)
+  if (!cache->layout.slots)
     return 0;
-  lock(cache);
-  cache->running = true;
-  cache->requested_at = cache->hdd_state.used_at = cache->sweep.clean_at = clock_now();
-  uint64_t flushers = min_u64(cache->options.flushers, MAX_FLUSHERS);
-  unlock(cache);
+  lock(&cache->common);
+  cache->common.running = true;
+  cache->common.requested_at = cache->common.started_at = clock_now();
+  uint64_t flushers = min_u64(cache->common.options.flushers, MAX_FLUSHERS);
+  unlock(&cache->common);
   bool started =
       start(cache, "hybrid-commit", run_committer) && start(cache, "hybrid-keep", run_keeper);
   for (uint64_t i = 0; i < flushers && started; i++)
@@ -106,14 +109,14 @@ int cache_start(struct cache *cache, struct error *error) {
 }
 
 void background_stop(struct cache *cache) {
-  lock(cache);
-  cache->stopping = true;
-  cache->running = false;
-  condition_broadcast(&cache->commit_wanted);
-  condition_broadcast(&cache->cleaning_wanted);
-  condition_broadcast(&cache->stop_wanted);
-  condition_broadcast(&cache->progress);
-  unlock(cache);
+  lock(&cache->common);
+  cache->common.stopping = true;
+  cache->common.running = false;
+  condition_broadcast(&cache->common.commit_wanted);
+  condition_broadcast(&cache->common.cleaning_wanted);
+  condition_broadcast(&cache->common.stop_wanted);
+  condition_broadcast(&cache->common.progress);
+  unlock(&cache->common);
   while (cache->thread_count)
     thread_join(cache->threads[--cache->thread_count]);
 }

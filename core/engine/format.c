@@ -1,6 +1,5 @@
-#include <stdlib.h>
-
-#include "core/engine/engine.h"
+/* Makes a cache on an SSD, and unmakes it. */
+#include "core/engine/private.h"
 
 #define MODEST_SLOTS (UINT32_C(64) << 20) /* 2 GiB of RAM */
 #define BUFFER_BYTES (256 * KIB)
@@ -47,7 +46,7 @@ static int check_nothing_is_lost(struct device *ssd, const struct options *optio
     return 0;
   if (result)
     return fail(error, EEXIST, "%s may hold dirty data: %s", ssd->name, cause.text);
-  uint32_t dirty = old->map.dirty.count;
+  uint32_t dirty = map_counts(old->map).dirty;
   cache_free(old);
   if (dirty)
     return fail(error, EEXIST, "%s holds a cache with %u dirty blocks", ssd->name, dirty);
@@ -115,4 +114,19 @@ int cache_format(struct device *ssd, struct device *hdd, const struct format_req
   *formatted = (struct format_result){layout.id, layout.block_size, layout.capacity,
                                       memory_needed(&layout, &options, hdd->size)};
   return result;
+}
+
+enum signature cache_signature(struct device *ssd) {
+  bool has_remains;
+  if (superblock_is_present(ssd, &has_remains))
+    return SIGNATURE_PRESENT;
+  return has_remains ? SIGNATURE_REMNANT : SIGNATURE_NONE;
+}
+
+int cache_wipe(struct device *ssd, struct error *error) {
+  return superblock_wipe(ssd, error);
+}
+
+int cache_retire(struct cache *cache, struct error *error) {
+  return store_save_fate(cache->store, FATE_RETIRED, error);
 }

@@ -1,36 +1,37 @@
 /* How much RAM a cache takes. It follows from the SSD's layout and the options alone. */
 #include "core/cache_memory.h"
-#include "core/engine/engine.h"
+#include "core/engine/private.h"
 
-#define CHUNK_BYTES MIB
 #define BATCH_BYTES (4 * MIB)
-
-/* Two chunks fit the spare slots, so a write can always get its slots after one commit. */
-uint32_t chunk_blocks_for(const struct layout *layout) {
-  uint64_t blocks = CHUNK_BYTES / layout->block_size;
-  return (uint32_t)(layout->slots ? min_u64(blocks, layout->spare_slots / 2) : blocks);
-}
 
 uint32_t batch_blocks_for(const struct layout *layout) {
   return (uint32_t)clamp_u64(layout->capacity / 8, 1, BATCH_BYTES / layout->block_size);
 }
 
-uint64_t read_buffer_bytes(const struct layout *layout) {
-  uint32_t capacity = layout->slots ? layout->capacity : UINT32_MAX;
-  return (uint64_t)read_buffer_blocks(capacity, layout->block_size) * layout->block_size;
+struct policy_config policy_config_for(const struct options *options, const struct layout *layout,
+                                       uint64_t hdd_size) {
+  struct policy_config config = {
+      .favor = options->favor,
+      .tunables = options->tunables,
+      .capacity = layout->capacity,
+      .slots = layout->slots,
+      .disk_blocks = max_u64(1, hdd_size / layout->block_size),
+      .block_size = layout->block_size,
+      .write_back = options->mode == MODE_WRITEBACK,
+  };
+  memcpy(config.name, options->policy, sizeof config.name);
+  memcpy(config.admission, options->admission, sizeof config.admission);
+  return config;
 }
 
 uint64_t memory_needed(const struct layout *layout, const struct options *options,
                        uint64_t hdd_size) {
-  uint64_t bytes = sizeof(struct cache) + ram_memory(options->ram) +
-                   ram_memory(read_buffer_bytes(layout)) +
-                   workspace_pool_memory((uint32_t)options->buffers, chunk_blocks_for(layout),
-                                         layout->block_size);
+  uint64_t bytes = sizeof(struct cache) + requests_memory(layout, options) + volume_memory();
   if (!layout->slots)
     return bytes;
   struct policy_config config = policy_config_for(options, layout, hdd_size);
-  return bytes + map_memory(layout->slots) + residency_memory(&config) + journal_memory(layout) +
-         sweep_queue_size(layout) * sizeof(block_no) + LONG_REGION_BYTES +
+  return bytes + map_memory(layout->slots) + residency_memory(&config) + store_memory(layout) +
+         cleaner_memory(layout->slots) +
          workspace_pool_memory((uint32_t)options->flushers, batch_blocks_for(layout),
                                layout->block_size);
 }

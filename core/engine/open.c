@@ -1,7 +1,5 @@
 /* From two devices to a cache that is ready to serve. Nothing is written until all is validated. */
-#include <stdlib.h>
-
-#include "core/engine/engine.h"
+#include "core/engine/private.h"
 
 #define SECTOR_BYTES 512
 #define MOST_UNITS 16
@@ -18,15 +16,17 @@ struct opening {
 void cache_free(struct cache *cache) {
   if (!cache)
     return;
-  residency_free(&cache->residency);
-  map_free(&cache->map);
-  journal_free(&cache->journal);
-  workspace_pool_free(&cache->request_pool);
-  workspace_pool_free(&cache->cleaning_pool);
-  ram_pages_destroy(cache->ram.pages);
-  ram_pages_destroy(cache->read_buffer.pages);
-  free(cache->sweep.queue);
-  free(cache->identity.buffer);
+  if (cache->requests)
+    requests_free(cache->requests);
+  free(cache->cleaner);
+  if (cache->residency)
+    residency_free(cache->residency);
+  free(cache->volume);
+  if (cache->store)
+    store_free(cache->store);
+  if (cache->map)
+    map_free(cache->map);
+  workspace_pool_free(&cache->common.batch_pool);
   free(cache);
 }
 
@@ -34,210 +34,187 @@ static struct cache *create(const struct cache_setup *setup) {
   struct cache *cache = calloc(1, sizeof *cache);
   if (!cache)
     return NULL;
-  cache->ssd = setup->ssd;
-  cache->hdd = setup->hdd;
-  cache->markers = setup->markers;
-  cache->ssd_is_read_only = setup->ssd_is_read_only;
-  cache->logger = setup->logger;
-  cache->options = *setup->options;
+  cache->common.markers = setup->markers;
+  cache->common.ssd_is_read_only = setup->ssd_is_read_only;
+  cache->common.logger = setup->logger;
+  cache->common.options = *setup->options;
   cache->layout.block_size = MIN_BLOCK_SIZE;
-  cache->hdd_size = setup->hdd ? setup->hdd->size : 0;
-  mutex_init(&cache->mutex);
-  mutex_init(&cache->ram.mutex);
-  mutex_init(&cache->read_buffer.mutex);
-  condition_init(&cache->progress);
-  condition_init(&cache->commit_wanted);
-  condition_init(&cache->cleaning_wanted);
-  condition_init(&cache->stop_wanted);
-  ranges_init(&cache->ranges);
+  mutex_init(&cache->common.mutex);
+  condition_init(&cache->common.progress);
+  condition_init(&cache->common.commit_wanted);
+  condition_init(&cache->common.cleaning_wanted);
+  condition_init(&cache->common.stop_wanted);
+  ranges_init(&cache->common.ranges);
   return cache;
-}
-
-static bool allocate_for_ssd(struct cache *cache) {
-  const struct layout *layout = &cache->layout;
-  cache->sweep.size = sweep_queue_size(layout);
-  cache->sweep.queue = malloc(cache->sweep.size * sizeof(block_no));
-  cache->identity.buffer = aligned_alloc(PAGE_BYTES, LONG_REGION_BYTES);
-  return cache->sweep.queue && cache->identity.buffer && journal_init(&cache->journal, layout) &&
-         workspace_pool_init(&cache->cleaning_pool, (uint32_t)cache->options.flushers,
-                             batch_blocks_for(layout), layout->block_size);
 }
 
 static int out_of_memory(const struct cache *cache, struct error *error) {
   return fail(error, ENOMEM,
-              "cannot get the %s of RAM that this cache needs: raise the memory limit, lower ram= "
-              "or buffers=, or format with a larger --block-size",
+              "cannot get the %s of RAM that this cache needs: raise the memory limit, or lower "
+              "ram= or buffers=",
               size_text(cache->memory_bytes).text);
 }
 
-static int allocate(struct cache *cache, struct error *error) {
+/* From the bottom up, since each room is given those below it. */
+static bool create_rooms(struct cache *cache, const struct cache_setup *setup) {
+  struct common *common = &cache->common;
+  return (cache->map = map_create(common, cache->layout.slots)) &&
+         (cache->store = store_create(common, cache->map, setup->ssd, &cache->layout)) &&
+         (cache->volume = volume_create(common, cache->map, cache->store, setup->hdd)) &&
+         (cache->residency = residency_create(common, cache->map, cache->store, cache->volume)) &&
+         (cache->cleaner =
+              cleaner_create(common, cache->map, cache->store, cache->volume, cache->residency)) &&
+         (cache->requests = requests_create(common, cache->map, cache->store, cache->volume,
+                                            cache->residency, cache->cleaner, &cache->layout));
+}
+
+static int allocate(struct cache *cache, const struct cache_setup *setup, struct error *error) {
   const struct layout *layout = &cache->layout;
-  cache->block_size = layout->block_size;
-  cache->unit_size = (uint32_t)max_u64(SECTOR_BYTES, layout->block_size / MOST_UNITS);
-  cache->all_units = (unit_mask)((1u << cache->block_size / cache->unit_size) - 1);
-  cache->chunk_blocks = chunk_blocks_for(layout);
-  cache->whole_blocks = min_u64(cache->hdd_size / cache->block_size, MAX_DISK_BLOCKS);
-  cache->memory_bytes = memory_needed(layout, &cache->options, cache->hdd_size);
-  int result = memory_check(layout, &cache->options, cache->hdd_size, error);
+  struct common *common = &cache->common;
+  common->id = layout->id;
+  common->capacity = layout->capacity;
+  common->block_size = layout->block_size;
+  common->unit_size = (uint32_t)max_u64(SECTOR_BYTES, layout->block_size / MOST_UNITS);
+  common->all_units = (unit_mask)((1u << common->block_size / common->unit_size) - 1);
+  uint64_t hdd_size = setup->hdd ? setup->hdd->size : 0;
+  cache->memory_bytes = memory_needed(layout, &common->options, hdd_size);
+  int result = memory_check(layout, &common->options, hdd_size, error);
   if (result)
     return result;
-  struct ram_pages *pages = NULL, *buffer = NULL;
-  bool allocated = ram_pages_create(&buffer, read_buffer_bytes(layout)) &&
-                   ram_pages_create(&pages, cache->options.ram) &&
-                   map_init(&cache->map, layout->slots) && residency_init(cache) &&
-                   workspace_pool_init(&cache->request_pool, (uint32_t)cache->options.buffers,
-                                       cache->chunk_blocks, cache->block_size) &&
-                   (!cache->ssd || allocate_for_ssd(cache));
-  cache->ram.pages = pages;
-  cache->read_buffer.pages = buffer;
+  bool allocated =
+      create_rooms(cache, setup) &&
+      (!setup->ssd || workspace_pool_init(&common->batch_pool, (uint32_t)common->options.flushers,
+                                          batch_blocks_for(layout), layout->block_size));
   return allocated ? 0 : out_of_memory(cache, error);
 }
 
-/* What a killed server left in the devices' volatile caches must not vanish after it is read. */
-static int sync_devices(struct cache *cache, struct error *error) {
-  struct device *devices[] = {cache->ssd, cache->hdd};
+/* A killed server may have left writes in the devices' volatile caches. Recovery would read and
+ * trust them, and a power cut could then take them away. So they are synced first. */
+static int sync_devices(const struct cache_setup *setup, struct error *error) {
+  struct device *devices[] = {setup->ssd, setup->hdd};
   for (size_t i = 0; i < COUNT_OF(devices); i++) {
     int result = device_sync(devices[i]); /* Rule 6 */
-    if (result && !(devices[i] == cache->ssd && cache->ssd_is_read_only))
+    if (result && !(devices[i] == setup->ssd && setup->ssd_is_read_only))
       return fail(error, -result, "cannot sync %s: %s; check the device", devices[i]->name,
                   strerror(-result));
   }
   return 0;
 }
 
-static int check_blocks_fit(const struct cache *cache, struct error *error) {
-  block_no blocks = cache->identity.samples.hdd_size / cache->block_size;
-  for (const struct slot *slot = cache->map.slots; slot < cache->map.slots + cache->layout.slots;
-       slot++)
-    if (slot->state != STATE_EMPTY && slot_block(slot) >= blocks)
-      return fail(error, EBADMSG,
-                  "the journal on %s is damaged: it names blocks past the HDD's end; give its data "
-                  "up with `hybridctl detach --abandon-dirty`",
-                  cache->ssd->name);
-  return 0;
-}
-
-static void drop_clean_blocks(struct cache *cache, uint32_t blocks_to_keep) {
-  for (slot_no slot = 0; slot < cache->layout.slots && cache->map.current > blocks_to_keep; slot++)
-    if (cache->map.slots[slot].state == STATE_CLEAN)
-      residency_drop(cache, slot);
+static void drop_blocks(struct cache *cache, enum state state, uint32_t blocks_to_keep) {
+  for (slot_no slot = 0;
+       slot < cache->layout.slots && map_counts(cache->map).current > blocks_to_keep; slot++)
+    if (map_entry(cache->map, slot).state == state)
+      residency_drop(cache->residency, slot);
 }
 
 static void distrust_clean_blocks(struct cache *cache, const struct opening *opening) {
   if ((!opening->hdd.has_marker && !opening->hdd.changed) || opening->fate == FATE_DRAINED)
     return;
-  log_line(&cache->logger, LOG_TROUBLE,
-           "%s was written without the cache%s, so %u clean blocks are dropped", cache->hdd->name,
+  log_line(&cache->common.logger, LOG_TROUBLE,
+           "%s was written without the cache%s, so %u clean blocks are dropped",
+           volume_view(cache->volume)->name,
            opening->hdd.has_marker ? " while the SSD was out of service" : "",
-           cache->map.current - cache->map.dirty.count);
-  drop_clean_blocks(cache, 0); /* Rule 8 */
+           map_counts(cache->map).current - map_counts(cache->map).dirty);
+  drop_blocks(cache, STATE_CLEAN, 0); /* Rule 8 */
 }
 
-/* The evidence against the clean blocks goes only after they have gone. */
+/* The old samples and the marker are what shows that the clean blocks cannot be trusted. They are
+ * replaced only once the journal has dropped those blocks, or a crash in between would bring them
+ * back as trusted. */
 static int write_first_records(struct cache *cache, const struct opening *opening) {
-  int result = recovery_finish(cache, opening->recovery);
+  int result = store_finish_recovery(cache->store, opening->recovery);
   if (result)
     return result;
   distrust_clean_blocks(cache, opening);
-  result = journal_commit(cache);
+  result = store_commit(cache->store);
   if (result)
     return result;
-  identity_adopt(cache, &opening->hdd.found);
-  result = journal_seal(cache);
-  unlock(cache);
+  volume_adopt_samples(cache->volume, &opening->hdd.found);
+  result = store_seal(cache->store);
+  unlock(&cache->common);
   if (!result && opening->damaged_superblocks)
-    result = superblock_store(cache->ssd, &cache->layout, opening->damaged_superblocks);
-  /* A marker that stays only costs the clean blocks again. */
+    result = superblock_store(opening->setup->ssd, &cache->layout, opening->damaged_superblocks);
+  /* A failure to remove the marker is ignored. It only makes the next start drop the clean blocks
+   * again. */
   if (!result && opening->hdd.has_marker)
-    cache->markers->remove(cache->markers, cache->layout.id);
-  lock(cache);
+    cache->common.markers->remove(cache->common.markers, cache->common.id);
+  lock(&cache->common);
   return result;
 }
 
-/* The HDD has all of a drained cache's data, and may have been used alone since. */
-static void drop_all_blocks(struct cache *cache) {
-  lock(cache);
-  for (slot_no slot = 0; slot < cache->layout.slots; slot++)
-    if (cache->map.slots[slot].state != STATE_EMPTY)
-      residency_drop(cache, slot); /* Rule 12 */
-  unlock(cache);
-}
-
-/* A note that stayed would empty the cache at the next start too, with its new dirty blocks. */
-static int forget_fate(struct cache *cache, struct error *error) {
-  unlock(cache);
-  int result = fate_forget(cache); /* Rule 12 */
-  lock(cache);
-  if (result)
-    return fail(error, -result,
-                "cannot remove this cache's marker from the state-dir %s: %s; make that directory "
-                "writable",
-                cache->options.state_dir, strerror(-result));
-  return 0;
-}
-
-/* A crash between two commits of one pass can leave arrivals recorded and their victims too. */
+/* A crash between two commits of one pass can leave new blocks recorded along with the blocks that
+ * were evicted for them, which is more than the capacity. */
 static int shrink_to_capacity(struct cache *cache, struct error *error) {
-  int result = 0;
-  if (cache->map.dirty.count > cache->layout.capacity) {
-    unlock(cache);
-    result = cache_drain(cache, NULL, error);
-    lock(cache);
-  }
-  drop_clean_blocks(cache, cache->layout.capacity);
-  return cache->map.current > cache->layout.capacity ? result : 0;
+  bool too_dirty = map_counts(cache->map).dirty > cache->common.capacity;
+  int result = too_dirty ? cleaner_drain(cache->cleaner, NULL, error) : 0;
+  drop_blocks(cache, STATE_CLEAN, cache->common.capacity);
+  return map_counts(cache->map).current > cache->common.capacity ? result : 0;
 }
 
-static int make_ready(struct cache *cache, const struct opening *opening, struct error *error) {
-  struct policy *policy = residency_create_policy(cache, &cache->options);
-  if (!policy)
-    return out_of_memory(cache, error);
-  cache->residency.policy = policy;
+static int repair(struct cache *cache, const struct opening *opening, struct error *error) {
   int result = write_first_records(cache, opening);
   if (result)
     return fail(error, -result, "cannot write to %s: %s; check the device and its free space",
-                cache->ssd->name, strerror(-result));
-  if (opening->fate == FATE_DRAINED && (result = forget_fate(cache, error)))
+                store_name(cache->store), strerror(-result));
+  /* If the fate stayed recorded, the next start would empty the cache again, with its new dirty
+   * blocks. */
+  unlock(&cache->common);
+  result = opening->fate == FATE_DRAINED ? store_forget_fate(cache->store, error) : 0; /* Rule 12 */
+  lock(&cache->common);
+  if (result)
     return result;
-  if (cache->counters.metadata_repairs)
-    log_line(&cache->logger, LOG_TROUBLE,
+  if (cache->common.counters.metadata_repairs)
+    log_line(&cache->common.logger, LOG_TROUBLE,
              "repaired %u damaged superblock or journal pages on %s from their second copy",
-             (unsigned)cache->counters.metadata_repairs, cache->ssd->name);
-  result = shrink_to_capacity(cache, error);
-  if (!result)
-    residency_change_policy(cache, policy);
+             (unsigned)cache->common.counters.metadata_repairs, store_name(cache->store));
+  return shrink_to_capacity(cache, error);
+}
+
+/* The policy is created first, so that nothing is written if memory is short. */
+static int make_ready(struct cache *cache, const struct opening *opening, struct error *error) {
+  struct policy_config config =
+      policy_config_for(&cache->common.options, &cache->layout, volume_view(cache->volume)->size);
+  struct policy *policy = residency_create_policy(cache->residency, &config);
+  if (!policy)
+    return out_of_memory(cache, error);
+  int result = repair(cache, opening, error);
+  if (result)
+    policy_destroy(policy);
+  else
+    residency_change_policy(cache->residency, policy);
   return result;
 }
 
 static int recover(struct cache *cache, struct opening *opening, struct error *error) {
-  bool inspect = opening->setup->inspect;
-  int result = fate_load(cache, &opening->fate, error);
-  if (!result && !inspect)
-    result = sync_devices(cache, error);
+  const struct cache_setup *setup = opening->setup;
+  int result = store_load_fate(cache->store, &opening->fate, error);
+  if (!result && !setup->inspect)
+    result = sync_devices(setup, error);
   if (result)
     return result;
-  cache->counters.metadata_repairs = opening->damaged_superblocks != 0;
-  lock(cache);
-  result = recovery_read(cache, &opening->recovery, error);
-  unlock(cache);
+  cache->common.counters.metadata_repairs = opening->damaged_superblocks != 0;
+  lock(&cache->common);
+  result = store_recover(cache->store, &opening->recovery, error);
+  /* The HDD has all of a drained cache's data, and may have been used alone since. */
+  if (!result && opening->fate == FATE_DRAINED) {
+    drop_blocks(cache, STATE_DIRTY, 0); /* Rule 12 */
+    drop_blocks(cache, STATE_CLEAN, 0);
+  }
+  unlock(&cache->common);
   if (!result)
-    result = check_blocks_fit(cache, error);
-  if (!result && opening->fate == FATE_DRAINED)
-    drop_all_blocks(cache);
-  if (!result && cache->hdd)
-    result = recognise_hdd(cache, opening->setup, &opening->hdd, error);
+    result = volume_recognise(cache->volume, setup->vouched_identity, setup->accept_changed_hdd,
+                              &opening->hdd, error);
   if (result)
     return result;
-  if (!cache->hdd)
-    cache->hdd_size = cache->identity.samples.hdd_size;
 
-  lock(cache);
-  cache->ssd_failed = cache->ssd_is_read_only;
-  if (inspect || cache->ssd_is_read_only)
+  lock(&cache->common);
+  cache->common.ssd_failed = cache->common.ssd_is_read_only;
+  if (setup->inspect || cache->common.ssd_is_read_only)
     distrust_clean_blocks(cache, opening);
   else
     result = make_ready(cache, opening, error);
-  unlock(cache);
+  unlock(&cache->common);
   return result;
 }
 
@@ -247,11 +224,11 @@ int cache_open(struct cache **opened, const struct cache_setup *setup, struct er
     return fail(error, ENOMEM, "out of memory: free some RAM");
   struct opening opening = {.setup = setup};
   int result =
-      cache->ssd ? superblock_load(cache->ssd, &cache->layout, &opening.damaged_superblocks, error)
+      setup->ssd ? superblock_load(setup->ssd, &cache->layout, &opening.damaged_superblocks, error)
                  : 0;
   if (!result)
-    result = allocate(cache, error);
-  if (!result && cache->ssd)
+    result = allocate(cache, setup, error);
+  if (!result && setup->ssd)
     result = recover(cache, &opening, error);
   recovery_free(opening.recovery);
   if (result) {

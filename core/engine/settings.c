@@ -2,11 +2,11 @@
 #include <stdio.h>
 #include <strings.h>
 
-#include "core/engine/engine.h"
+#include "core/engine/private.h"
 
 static void explain_policy(const struct cache *cache, char *text, size_t size) {
-  const struct options *options = &cache->options;
-  policy_explain(cache->residency.policy, text, size);
+  const struct options *options = &cache->common.options;
+  policy_explain(residency_policy(cache->residency), text, size);
   bool admission = *options->admission && strcasecmp(options->admission, "default") != 0;
   bool around = options->read_around != SIZE_AUTO;
   bool mode = options->mode == MODE_WRITEAROUND || options->mode == MODE_PASSTHROUGH;
@@ -17,36 +17,36 @@ static void explain_policy(const struct cache *cache, char *text, size_t size) {
 }
 
 void cache_status(struct cache *cache, struct cache_status *status) {
-  lock(cache);
+  lock(&cache->common);
   *status = (struct cache_status){
-      .id = cache->layout.id,
-      .mode = cache->options.mode,
-      .counters = cache->counters,
-      .block_size = cache->block_size,
-      .capacity_blocks = cache->layout.capacity,
-      .cached_blocks = cache->map.current,
-      .dirty_blocks = min_u64(cache->map.dirty.count + cache->sweep.settling, cache->map.current),
-      .damaged_blocks = cache->map.damaged,
-      .hdd_avoided_bytes = areas_bytes(&cache->hdd_state.avoided),
-      .hdd_size = cache->hdd_size,
+      .id = cache->common.id,
+      .mode = cache->common.options.mode,
+      .counters = cache->common.counters,
+      .block_size = cache->common.block_size,
+      .capacity_blocks = cache->common.capacity,
+      .cached_blocks = map_counts(cache->map).current,
+      .dirty_blocks = min_u64(cleaner_dirty_blocks(cache->cleaner), map_counts(cache->map).current),
+      .damaged_blocks = map_counts(cache->map).damaged,
+      .hdd_avoided_bytes = areas_bytes(volume_avoided(cache->volume)),
+      .hdd_size = volume_view(cache->volume)->size,
       .memory_bytes = cache->memory_bytes,
   };
-#define X(name, help) status->name = cache->name;
+#define X(name, help) status->name = cache->common.name;
   CACHE_ALARMS(X)
 #undef X
-  memcpy(status->policy, cache->options.policy, sizeof status->policy);
-  memcpy(status->admission, cache->options.admission, sizeof status->admission);
-  if (cache->residency.policy)
+  memcpy(status->policy, cache->common.options.policy, sizeof status->policy);
+  memcpy(status->admission, cache->common.options.admission, sizeof status->admission);
+  if (residency_policy(cache->residency))
     explain_policy(cache, status->policy_choice, sizeof status->policy_choice);
-  unlock(cache);
+  unlock(&cache->common);
   for (int operation = 0; operation < OPERATIONS; operation++)
     status->latency[operation] = histogram_summary(&cache->latency[operation]);
 }
 
 void cache_options(struct cache *cache, struct options *options) {
-  lock(cache);
-  *options = cache->options;
-  unlock(cache);
+  lock(&cache->common);
+  *options = cache->common.options;
+  unlock(&cache->common);
 }
 
 static bool needs_new_policy(const struct options *old, const struct options *new) {
@@ -57,32 +57,33 @@ static bool needs_new_policy(const struct options *old, const struct options *ne
 
 int cache_configure(struct cache *cache, const struct options *options, struct error *error) {
   /* Only this function changes the options, so it may read them without the mutex. */
-  bool new_policy = cache->ssd && needs_new_policy(&cache->options, options);
-  bool new_ram = cache->options.ram != options->ram;
-  struct policy_config config = policy_config_for(options, &cache->layout, cache->hdd_size);
+  bool new_policy = cache->layout.slots && needs_new_policy(&cache->common.options, options);
+  bool new_ram = cache->common.options.ram != options->ram;
+  uint64_t hdd_size = volume_view(cache->volume)->size;
+  struct policy_config config = policy_config_for(options, &cache->layout, hdd_size);
   uint64_t needed =
       (new_policy ? policy_memory(&config) : 0) + (new_ram ? ram_memory(options->ram) : 0);
 
   struct policy *policy = NULL;
   struct ram_pages *pages = NULL;
   if (needed > memory_available() || (new_ram && !ram_pages_create(&pages, options->ram)) ||
-      (new_policy && !(policy = residency_create_policy(cache, options)))) {
+      (new_policy && !(policy = residency_create_policy(cache->residency, &config)))) {
     ram_pages_destroy(pages);
     return fail(error, ENOMEM,
                 "the change needs %s of RAM and %s is available, so nothing changed: ask for less",
                 size_text(needed).text, size_text(memory_available()).text);
   }
 
-  uint64_t total = memory_needed(&cache->layout, options, cache->hdd_size);
+  uint64_t total = memory_needed(&cache->layout, options, hdd_size);
   if (new_ram)
-    ram_pages_destroy(ram_swap(&cache->ram, pages));
-  lock(cache);
+    ram_pages_destroy(requests_swap_ram(cache->requests, pages));
+  lock(&cache->common);
   cache->memory_bytes = total;
-  memcpy(&cache->options, options, offsetof(struct options, flushers));
+  memcpy(&cache->common.options, options, offsetof(struct options, flushers));
   if (new_policy)
-    policy = residency_change_policy(cache, policy);
-  condition_broadcast(&cache->cleaning_wanted);
-  unlock(cache);
+    policy = residency_change_policy(cache->residency, policy);
+  condition_broadcast(&cache->common.cleaning_wanted);
+  unlock(&cache->common);
   if (policy)
     policy_destroy(policy);
   return 0;

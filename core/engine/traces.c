@@ -1,9 +1,8 @@
 #include <stdalign.h>
-#include <stdlib.h>
 
 #include "core/cache_traces.h"
-#include "core/engine/bytes.h"
-#include "core/engine/samples.h"
+#include "core/engine/volume/volume.h"
+#include "core/ondisk/bytes.h"
 
 /* The cache's id went with its superblocks, so the journal's first page cannot be verified. It is
  * known by its shape: it lists regions of an HDD, and the first is the long one at offset 0. */

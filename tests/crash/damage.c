@@ -2,7 +2,7 @@
  * all that the simulation takes from inside the engine. */
 #include <inttypes.h>
 
-#include "core/engine/superblock.h"
+#include "core/ondisk/v1/superblock.h"
 #include "tests/crash/world.h"
 
 struct flip {

@@ -88,6 +88,34 @@ static void a_halt_frees_stacks_and_locks(void **state) {
   order_with(3);
 }
 
+static void expect_no_mutex(void *unused) {
+  (void)unused;
+  total += mutex_is_held(&mutex);
+}
+
+static void ask_while_another_holds(void *unused) {
+  mutex_lock(&mutex);
+  order = mutex_is_held(&mutex);
+  thread_join(thread_start("other", expect_no_mutex, unused));
+  mutex_unlock(&mutex);
+  expect_no_mutex(unused);
+}
+
+/* The engine's assertions rest on this. */
+static void only_its_owner_holds_a_mutex(void **state) {
+  (void)state;
+  virtual_reset(&(struct virtual_settings){0});
+  order = total = 0;
+  assert_int_equal(virtual_run(ask_while_another_holds, NULL), VIRTUAL_RETURNED);
+  assert_true(order);
+  assert_int_equal(total, 0);
+  assert_false(mutex_is_held(&mutex));
+  mutex_lock(&mutex);
+  assert_true(mutex_is_held(&mutex));
+  mutex_unlock(&mutex);
+  assert_false(mutex_is_held(&mutex));
+}
+
 int main(void) {
   mutex_init(&mutex);
   condition_init(&condition);
@@ -96,6 +124,7 @@ int main(void) {
       cmocka_unit_test(a_wait_ends_at_its_deadline_or_is_a_deadlock),
       cmocka_unit_test(endless_ticking_and_spinning_are_stuck),
       cmocka_unit_test(a_halt_frees_stacks_and_locks),
+      cmocka_unit_test(only_its_owner_holds_a_mutex),
   };
   return cmocka_run_group_tests(tests, NULL, NULL);
 }

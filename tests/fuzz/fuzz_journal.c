@@ -1,6 +1,6 @@
 /* Changes the headers, samples and records of journal pages, and moves whole pages. */
-#include "core/engine/bytes.h"
-#include "core/engine/page.h"
+#include "core/ondisk/bytes.h"
+#include "core/ondisk/v1/page.h"
 #include "tests/fuzz/specimen.h"
 
 enum { CHECKSUM_BYTES = 8, HEADER_BYTES = 64, SAMPLES_END = 512 };

@@ -1,5 +1,5 @@
 /* Changes the fields of either superblock or both, and the SSD's size. */
-#include "core/engine/bytes.h"
+#include "core/ondisk/bytes.h"
 #include "tests/fuzz/specimen.h"
 
 enum { AT_ID = 24, FIELDS_END = 64, AT_CHECKSUM = PAGE_BYTES - 8 };

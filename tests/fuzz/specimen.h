@@ -1,7 +1,7 @@
 /* A small cache on simulated disks, for the fuzzers of the on-disk format to damage. */
 #pragma once
 
-#include "core/engine/superblock.h"
+#include "core/ondisk/v1/superblock.h"
 
 /* More changes than this makes would only be refused at the first. */
 #define LONGEST_INPUT 96

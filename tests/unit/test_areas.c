@@ -7,7 +7,7 @@
 
 #include <cmocka.h>
 
-#include "core/engine/areas.h"
+#include "core/engine/common/areas.h"
 
 #define SPACE 8192
 

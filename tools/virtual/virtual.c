@@ -28,6 +28,7 @@ struct thread {
 struct __attribute__((may_alias)) lock {
   uint64_t owner; /* a serial number */
   bool contended;
+  bool held_outside; /* between runs, when there is nobody to exclude */
 };
 _Static_assert(sizeof(struct lock) <= sizeof(struct mutex), "the lock must fit");
 
@@ -211,6 +212,7 @@ void mutex_init(struct mutex *mutex) {
 
 static void acquire(struct mutex *mutex) {
   struct lock *lock = (struct lock *)mutex;
+  lock->held_outside = current == &outside;
   if (current == &outside)
     return;
   if (++spins == settings.spin_limit)
@@ -223,12 +225,18 @@ static void acquire(struct mutex *mutex) {
   current->locks_held++;
 }
 
+bool mutex_is_held(const struct mutex *mutex) {
+  const struct lock *lock = (const struct lock *)mutex;
+  return current == &outside ? lock->held_outside : lock->owner == current->serial;
+}
+
 static void release(struct mutex *mutex) {
   struct lock *lock = (struct lock *)mutex;
+  if (!mutex_is_held(mutex))
+    misuse("releases a mutex that it does not hold");
+  lock->held_outside = false;
   if (current == &outside)
     return;
-  if (lock->owner != current->serial)
-    misuse("releases a mutex that it does not hold");
   if (lock->contended)
     wake_all(mutex);
   *lock = (struct lock){0};

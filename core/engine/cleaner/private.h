@@ -1,0 +1,46 @@
+/* What the cleaner's files share. Each calls only later ones: drain, flusher, sweep, clean. */
+#pragma once
+
+#include "core/engine/cleaner/cleaner.h"
+
+#define PAUSE (10 * MILLISECOND) /* while every dirty block is in someone else's hands */
+
+struct cleaner {
+  struct common *common;
+  struct map *map;
+  struct store *store;
+  struct volume *volume;
+  struct residency *residency;
+
+  /* When to clean. */
+  bool pressed;     /* cleaning began at the high watermark, and has not reached the low one */
+  bool finishing;   /* idle cleaning has begun, so the HDD is awake */
+  uint32_t waiting; /* writers that need a doomed block cleaned */
+  uint32_t drains;
+  uint64_t clean_at; /* when nothing was last dirty */
+  uint64_t retry_at, retry_delay;
+
+  /* The batches under way. */
+  struct claim *claims;
+  uint32_t unrecorded; /* blocks that are cleaned, but still dirty in the journal */
+
+  /* The sweep. */
+  bool selecting;
+  block_no cursor;
+  uint32_t size, count, next;
+  block_no queue[]; /* the lowest dirty blocks from the cursor on, in ascending order */
+};
+
+static inline uint32_t cleanable(const struct cleaner *cleaner) {
+  return map_counts(cleaner->map).dirty - map_counts(cleaner->map).damaged;
+}
+
+/* Sets or ends the flushers' back-off, by how a batch went. */
+void flusher_note_attempt(struct cleaner *cleaner, int result, uint32_t cleaned);
+/* May wait. Cleans the next batch. Unless `thorough`, it leaves blocks that are being rewritten. */
+int sweep_step(struct cleaner *cleaner, bool thorough, uint32_t *cleaned);
+/* Whether a flusher may take this slot, dirty or clean, into its batch. */
+bool clean_may_take(const struct cleaner *cleaner, slot_no slot);
+/* May wait. Writes back the workspace's pieces, which ascend, and counts those now clean. */
+int clean_pieces(struct cleaner *cleaner, struct workspace *workspace, uint32_t count,
+                 uint32_t *cleaned);

@@ -1,0 +1,65 @@
+/* Requests exclude each other by block range, in order of arrival. Every call needs the mutex. */
+#pragma once
+
+#include "core/platform.h"
+#include "policies/policy.h"
+
+struct span {
+  block_no first, end;
+};
+
+static inline bool spans_overlap(struct span a, struct span b) {
+  return a.first < b.end && b.first < a.end;
+}
+
+static inline struct span span_of_block(block_no block) {
+  return (struct span){block, block + 1};
+}
+
+static inline bool span_has(struct span span, block_no block) {
+  return block >= span.first && block < span.end;
+}
+
+static inline uint32_t length_of(struct span span) {
+  return (uint32_t)(span.end - span.first);
+}
+
+static inline void span_include(struct span *span, block_no block) {
+  bool is_empty = span->first == span->end;
+  span->first = is_empty || block < span->first ? block : span->first;
+  span->end = is_empty || block >= span->end ? block + 1 : span->end;
+}
+
+struct range {
+  struct span span;
+  bool exclusive;
+  bool writes_hdd; /* flushers must not write these blocks back meanwhile */
+  bool may_dirty;  /* a drain waits for it */
+  /* The blocks that this request is reading from the HDD. Those outside `span` are not locked, so
+   * that no write waits for a read of other blocks; a write there sets `spoiled` instead. */
+  struct span watched;
+  bool spoiled;
+
+  bool granted;
+  struct range *previous, *next;
+};
+
+struct ranges {
+  struct range *oldest, *newest;
+  struct condition released;
+  unsigned waiting, watching;
+};
+
+void ranges_init(struct ranges *ranges);
+/* May wait, releasing the mutex meanwhile. */
+void range_lock(struct ranges *ranges, struct range *range, struct mutex *mutex);
+void range_unlock(struct ranges *ranges, struct range *range);
+/* Waits until some range is unlocked. */
+void ranges_await_release(struct ranges *ranges, struct mutex *mutex);
+void range_watch(struct ranges *ranges, struct range *range, struct span span);
+
+/* Whether a request other than `self`, which may be NULL, has locked the block. */
+bool ranges_have_locked(const struct ranges *ranges, block_no block, const struct range *self);
+bool ranges_watch(const struct ranges *ranges, block_no block);
+bool ranges_write_hdd(const struct ranges *ranges, block_no block);
+bool ranges_may_dirty(const struct ranges *ranges);

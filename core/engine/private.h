@@ -1,0 +1,41 @@
+/* The files in this folder put the rooms together behind core/cache.h. Only they see this struct.
+ * docs/internals/README.md has the plan of the rooms, and the words that they use. */
+#pragma once
+
+#include "core/cache.h"
+#include "core/engine/common/latency.h"
+#include "core/engine/request/request.h"
+
+#define MAX_FLUSHERS 8
+
+struct cache {
+  struct common common;
+  struct map *map;
+  struct store *store;
+  struct volume *volume;
+  struct residency *residency;
+  struct cleaner *cleaner;
+  struct requests *requests;
+
+  struct layout layout; /* it has no slots if there is no SSD */
+  struct histogram latency[OPERATIONS];
+  struct thread *threads[MAX_FLUSHERS + 2];
+  uint32_t thread_count;
+  /* The common mutex guards these two. */
+  uint64_t memory_bytes;
+  struct counters thrash_mark; /* the counters when thrashing was last judged */
+};
+
+/* May wait, and is called without the mutex. */
+void background_stop(struct cache *cache);
+
+/* ---- memory.c. These need no mutex. ---- */
+
+struct policy_config policy_config_for(const struct options *options, const struct layout *layout,
+                                       uint64_t hdd_size);
+uint32_t batch_blocks_for(const struct layout *layout);
+uint64_t memory_needed(const struct layout *layout, const struct options *options,
+                       uint64_t hdd_size);
+/* Fails with -ENOMEM, naming the block size that would fit, unless the memory is there. */
+int memory_check(const struct layout *layout, const struct options *options, uint64_t hdd_size,
+                 struct error *error);

@@ -1,0 +1,85 @@
+/* Decides which requests are part of a backup or a large copy, and go past the SSD. */
+#include "core/engine/request/private.h"
+
+#define LONGEST_CACHED_STREAM (4 * MIB)
+#define SEEK_WORTHY_WRITE (256 * KIB) /* large enough to bear a seek of its own */
+#define SMALLEST_BULK_WRITE (64 * KIB)
+#define STREAK 128
+#define STREAK_PENALTY 32
+
+static uint64_t capacity_bytes(const struct requests *requests) {
+  return (uint64_t)requests->common->capacity * requests->common->block_size;
+}
+
+static uint64_t bypass_threshold(const struct requests *requests) {
+  if (requests->common->options.sequential != SIZE_AUTO)
+    return requests->common->options.sequential;
+  if (!tunes_itself(requests))
+    return 0;
+  return clamp_u64(capacity_bytes(requests) / 64, MIB, LONGEST_CACHED_STREAM);
+}
+
+static void extend_streak(uint32_t *streak, bool fits) {
+  *streak = fits ? *streak + (*streak < 2 * STREAK)
+                 : *streak - (uint32_t)min_u64(*streak, STREAK_PENALTY);
+}
+
+/* A log that grows slowly among other work is sequential too, but on the HDD each of its writes
+ * would cost a seek. Reads need no such care, since they are read ahead. */
+static bool is_bulk_write(const struct requests *requests, const struct chunk *chunk) {
+  if (chunk->length >= SEEK_WORTHY_WRITE || requests->adjacent_streak >= STREAK)
+    return true;
+  return chunk->length >= SMALLEST_BULK_WRITE && requests->stream_streak >= STREAK;
+}
+
+/* A second pass over a stream that fits well in the cache is a working set, not a backup. A read is
+ * also let in if the rest of it fits in the free places, since it then evicts nothing. */
+static bool is_working_set(const struct requests *requests, const struct chunk *chunk,
+                           enum access access, struct stream_place place) {
+  uint64_t needed = place.retraced;
+  if (!needed)
+    needed = streams_recall(&requests->streams, access, chunk->offset, chunk->length);
+  if (!needed)
+    return false;
+  if (max_u64(needed, place.behind) <= capacity_bytes(requests) / 2)
+    return true;
+  uint64_t used = (uint64_t)map_counts(requests->map).current * requests->common->block_size;
+  return access == ACCESS_READ && needed <= capacity_bytes(requests) &&
+         needed + used <= capacity_bytes(requests) + place.behind;
+}
+
+static bool should_bypass(const struct requests *requests, const struct chunk *chunk,
+                          enum access access, struct stream_place place) {
+  uint64_t threshold = bypass_threshold(requests);
+  if (!threshold || place.behind < threshold)
+    return false;
+  if (requests->common->options.sequential != SIZE_AUTO)
+    return true;
+  if (is_working_set(requests, chunk, access, place))
+    return false;
+  if (access == ACCESS_READ)
+    return true;
+  /* A copy costs the HDD no more if it goes through the SSD, and it may be read back from there.
+   * Only wear speaks against that, which `favor=speed` accepts. */
+  if (requests->common->options.favor == FAVOR_SPEED && place.behind < capacity_bytes(requests))
+    return false;
+  return is_bulk_write(requests, chunk);
+}
+
+void chunk_classify(struct requests *requests, struct chunk *chunk, enum access access) {
+  struct stream_place place =
+      streams_note(&requests->streams, access, chunk->offset, chunk->length);
+  extend_streak(&requests->adjacent_streak, chunk->offset == requests->last_end);
+  requests->last_end = chunk->offset + chunk->length;
+  if (access == ACCESS_WRITE)
+    extend_streak(&requests->stream_streak, place.behind);
+
+  chunk->bypass = should_bypass(requests, chunk, access, place);
+  chunk->repeat = place.continues && chunk->offset % requests->common->block_size;
+  chunk->behind = place.continues ? place.behind : 0;
+
+  struct span span = span_of_bytes(requests->common, chunk->offset, chunk->length);
+  span.first += chunk->repeat;
+  if (residency_policy(requests->residency) && !chunk->bypass && span.first < span.end)
+    policy_request(residency_policy(requests->residency), span.first, length_of(span), access);
+}
