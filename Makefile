@@ -18,7 +18,7 @@ CORE_LIBS := $(shell pkg-config --silence-errors --libs $(CORE_PACKAGES)) -lm
 TOOL_LIBS := $(shell pkg-config --silence-errors --libs $(TOOL_PACKAGES))
 
 objects = $(patsubst %.c,$(BUILD)/%.o,$(wildcard $(1)))
-CORE_OBJECTS := $(call objects,core/*.c core/*/*.c core/*/*/*.c policies/*.c policies/*/*.c)
+CORE_OBJECTS := $(call objects,core/*/*.c core/*/*/*.c policies/*.c policies/*/*.c)
 SIM_OBJECTS := $(call objects,tools/sim/*.c tools/sim/*/*.c tools/trace/*.c)
 CORE := $(BUILD)/libcore.a
 SIM := $(BUILD)/libsim.a
@@ -43,7 +43,7 @@ $(BUILD)/nbdkit-hybrid-plugin.so: $(call objects,plugin/*.c) $(CORE)
 $(BUILD)/hybridctl: $(call objects,tools/hybridctl/*.c) $(SIM) $(CORE)
 	$(LINK) -o $@ $^ $(CORE_LIBS) $(TOOL_LIBS)
 
-$(BUILD)/libhybrid.so.1: $(BUILD)/core/hybrid.o $(CORE)
+$(BUILD)/libhybrid.so.1: $(BUILD)/core/library/hybrid.o $(CORE)
 	$(LINK) -shared -Wl,-soname,$(@F) -Wl,--no-undefined -o $@ $^ $(CORE_LIBS)
 
 $(BUILD)/libhybrid.so: $(BUILD)/libhybrid.so.1

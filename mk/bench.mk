@@ -10,12 +10,12 @@ endif
 bench: bench-hits bench-limits
 
 bench-hits bench-limits: bench-%:
-	@tools/install-packages bench
+	@mk/install-packages bench
 	@$(SUBMAKE) -s all $(RIG_PLUGINS)
-	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tools.bench.$* $(BENCH_ARGS)
+	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tests.lab.bench.$* $(BENCH_ARGS)
 
 race:
 	$(if $(TRACES),,$(error name the traces: make race TRACES=FOLDER, of .spc or .spc.xz files))
-	@tools/install-packages race
+	@mk/install-packages race
 	@$(SUBMAKE) -s all $(RIG_PLUGINS)
-	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tools.bench.race $(TRACES) $(RACE_ARGS)
+	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tests.lab.bench.race $(TRACES) $(RACE_ARGS)

@@ -1,6 +1,6 @@
 # The cache over Ceph RBD, on a one-node cluster that listens only on loopback.
 .PHONY: check-ceph
 check-ceph:
-	@tools/install-packages ceph
+	@mk/install-packages ceph
 	@$(SUBMAKE) -s all
-	HYBRID_BUILD=$(BUILD) $(PYTHON) -m pytest -q tests/check_ceph.py
+	HYBRID_BUILD=$(BUILD) $(PYTHON) -m pytest -q tests/devices/check_ceph.py

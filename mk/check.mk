@@ -11,7 +11,7 @@ SUBMAKE = $(MAKE) --no-print-directory -j$(JOBS)
 
 UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/test_*.c))
 UNIT_SUPPORT := $(call objects,$(filter-out tests/unit/test_%,$(wildcard tests/unit/*.c)))
-RIG_PLUGINS := $(patsubst %.c,$(BUILD)/%.so,$(wildcard tools/rig/*.c))
+RIG_PLUGINS := $(patsubst %.c,$(BUILD)/%.so,$(wildcard tests/lab/rig/*.c))
 
 # Other files in mk/ add what their tests need: `TEST_PROGRAMS += $(BUILD)/...`.
 TEST_PROGRAMS += $(PRODUCTS) $(UNIT_TESTS) $(RIG_PLUGINS)
@@ -41,13 +41,15 @@ scripts_of = $(shell awk 'FNR == 1 {if (/^.!.*$(1)/) print FILENAME; nextfile}' 
 C_FILES = $(filter %.c %.h,$(LINT_FILES))
 SHELL_FILES = $(sort $(filter %.sh %.bash,$(LINT_FILES)) $(call scripts_of,sh$$))
 PYTHON_FILES = $(sort $(filter %.py,$(LINT_FILES)) $(call scripts_of,python3$$))
+TYPED_FILES = $(filter-out tests/%,$(PYTHON_FILES)) \
+  $(filter-out tests/lab/test_%,$(filter tests/lab/%,$(PYTHON_FILES)))
 # $(call on_files,COMMAND,FILES)
 on_files = @echo "$(firstword $(1)): $(words $(2)) files"; $(if $(2),$(1) $(2))
 
 LINTERS := lint-format lint-tidy lint-shell lint-flake8 lint-mypy
 .PHONY: lint $(LINTERS)
 lint:
-	@tools/install-packages lint
+	@mk/install-packages lint
 	@$(SUBMAKE) -k $(LINTERS)
 
 lint-format:
@@ -61,7 +63,7 @@ lint-shell:
 lint-flake8:
 	$(call on_files,flake8,$(PYTHON_FILES))
 lint-mypy:
-	$(call on_files,mypy --no-error-summary,$(filter-out tests/%,$(PYTHON_FILES)))
+	$(call on_files,mypy --no-error-summary,$(TYPED_FILES))
 
 # ---- Tests ----
 
@@ -85,6 +87,6 @@ test-asan test-tsan: test-%:
 	$(call pytest,$(BUILD)/$*,$*,$@)
 
 check:
-	@tools/install-packages check
+	@mk/install-packages check
 	@$(PYTHON) tests/support/stages.py $(REPORTS) lint test test-asan test-tsan -- \
 	  $(MAKE) --no-print-directory WERROR=1

@@ -1,6 +1,6 @@
 # The crash simulation. docs/crash-testing.md describes it.
 
-VIRTUAL_OBJECTS := $(call objects,tools/virtual/*.c)
+VIRTUAL_OBJECTS := $(call objects,tools/replay/virtual/*.c)
 SIMULATE := $(BUILD)/tests/crash/simulate
 SIMULATE_OBJECTS := $(filter-out %/test_virtual.o,$(call objects,tests/crash/*.c)) \
   $(VIRTUAL_OBJECTS)

@@ -1,6 +1,6 @@
 .PHONY: demo
 demo:
-	@tools/install-packages demo
+	@mk/install-packages demo
 	@echo "Building..."
 	@$(SUBMAKE) -s all $(RIG_PLUGINS)
-	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tools.demo.demo
+	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tests.lab.demo

@@ -5,7 +5,7 @@ FUZZ_SECONDS ?= 600
 FUZZ_BUILD := $(BUILD)/fuzz
 FUZZ_NAMES := $(patsubst tests/fuzz/fuzz_%.c,%,$(wildcard tests/fuzz/fuzz_*.c))
 FUZZ_FLAGS := -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all
-FUZZ_SUPPORT := $(call objects,tests/fuzz/specimen.c tests/crash/disk.c tools/virtual/*.c)
+FUZZ_SUPPORT := $(call objects,tests/fuzz/specimen.c tests/crash/disk.c tools/replay/virtual/*.c)
 
 $(FUZZ_NAMES:%=$(BUILD)/fuzz_%): $(BUILD)/%: $(BUILD)/tests/fuzz/%.o $(FUZZ_SUPPORT) $(SIM) $(CORE)
 	$(LINK) -fsanitize=fuzzer -o $@ $^ $(CORE_LIBS) $(TOOL_LIBS)
@@ -16,7 +16,7 @@ fuzz:
 
 # The corpus is kept for the next run. An input that fails is saved beside it.
 $(FUZZ_NAMES:%=fuzz-%): fuzz-%:
-	@tools/install-packages fuzz
+	@mk/install-packages fuzz
 	@$(SUBMAKE) -s $(FUZZ_BUILD)/fuzz_$* BUILD=$(FUZZ_BUILD) CC=clang SANITIZE='$(FUZZ_FLAGS)' \
 	  CFLAGS='-O2 -g'
 	@mkdir -p $(FUZZ_BUILD)/corpus/$*

@@ -29,8 +29,8 @@ define each_installed
 $(call $(1),755,$(BUILD)/hybridctl,$(BINDIR)/hybridctl)
 $(call $(1),644,$(BUILD)/nbdkit-hybrid-plugin.so,$(PLUGINDIR)/nbdkit-hybrid-plugin.so)
 $(call $(1),644,$(BUILD)/libhybrid.so.1,$(LIBDIR)/libhybrid.so.1)
-$(call $(1),644,core/hybrid.h,$(INCLUDEDIR)/hybrid.h)
-$(call $(1),644,core/hybrid.pc.in,$(LIBDIR)/pkgconfig/hybrid.pc)
+$(call $(1),644,include/hybrid.h,$(INCLUDEDIR)/hybrid.h)
+$(call $(1),644,core/library/hybrid.pc.in,$(LIBDIR)/pkgconfig/hybrid.pc)
 $(call $(1),755,$(HELPER),$(HELPERDIR)/helper)
 $(call $(1),755,systemd/instance,$(HELPERDIR)/instance)
 $(call $(1),644,systemd/nbdkit-hybrid@.service.in,$(SYSTEMDDIR)/system/nbdkit-hybrid@.service)
@@ -75,7 +75,7 @@ uninstall:
 
 # dpkg writes beside the source and into it, so it gets a copy, and none of this make's variables.
 deb:
-	@tools/install-packages deb
+	@mk/install-packages deb
 	@mkdir -p $(BUILD)
 	@set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; mkdir "$$work/source"; \
 	  tar -c --exclude=./.git --exclude='./build*' --exclude='./$(BUILD)' . | tar -xC "$$work/source"; \
@@ -85,19 +85,19 @@ deb:
 	@echo "Install it with: sudo apt install $(if $(filter /%,$(BUILD)),,./)$$(ls $(BUILD)/nbdkit-hybrid_*.deb)"
 
 check-boot: deb
-	@tools/install-packages python3-pytest python3-pytest-timeout python3-libnbd mmdebstrap \
+	@mk/install-packages python3-pytest python3-pytest-timeout python3-libnbd mmdebstrap \
 	  qemu-system-x86 e2fsprogs
 	HYBRID_BUILD=$(BUILD) $(PYTHON) -m pytest -v -x --timeout=3600 tests/boot/story.py $(PYTEST_ARGS)
 
 # The guest tests under the kernel of another Debian release: check-kernel-trixie is Debian 13.
 check-kernel-%:
-	@tools/install-packages check
+	@mk/install-packages check
 	GUEST_RELEASE=$* $(MAKE) --no-print-directory test PYTEST_ARGS="-m guest $(PYTEST_ARGS)"
 
 # Why the unit runs as many threads and connections as it does.
 .PHONY: bench-threads
 bench: bench-threads
 bench-threads:
-	@tools/install-packages bench
+	@mk/install-packages bench
 	@$(SUBMAKE) -s all $(RIG_PLUGINS)
-	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tools.bench.threads $(BENCH_ARGS)
+	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tests.lab.bench.threads $(BENCH_ARGS)

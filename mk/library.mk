@@ -1,19 +1,15 @@
 # Programs that use libhybrid as an outside program does: by hybrid.h and the shared library.
-LIBRARY_USERS := $(BUILD)/examples/reread $(BUILD)/tools/bench/ram
+LIBRARY_USERS := $(BUILD)/examples/reread $(BUILD)/tests/lab/bench/ram
 TEST_PROGRAMS += $(BUILD)/examples/reread
 
-$(BUILD)/include/hybrid.h: core/hybrid.h
+$(LIBRARY_USERS): $(BUILD)/%: %.c include/hybrid.h $(BUILD)/libhybrid.so
 	@mkdir -p $(@D)
-	cp $< $@
-
-$(LIBRARY_USERS): $(BUILD)/%: %.c $(BUILD)/include/hybrid.h $(BUILD)/libhybrid.so
-	@mkdir -p $(@D)
-	$(LINK) -D_GNU_SOURCE -I$(BUILD)/include -o $@ $< -L$(BUILD) -lhybrid \
+	$(LINK) -D_GNU_SOURCE -Iinclude -o $@ $< -L$(BUILD) -lhybrid \
 	  -Xlinker -rpath -Xlinker '$(abspath $(BUILD))'
 
-lint-tidy: ALL_CPPFLAGS += -idirafter core
+lint-tidy: ALL_CPPFLAGS += -Iinclude
 
 .PHONY: bench bench-ram
 bench: bench-ram
-bench-ram: $(BUILD)/tools/bench/ram
+bench-ram: $(BUILD)/tests/lab/bench/ram
 	@$< $(BUILD)/bench-ram.img

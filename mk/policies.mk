@@ -2,4 +2,4 @@
 .PHONY: compare-policies
 compare-policies: $(BUILD)/hybridctl
 	$(if $(TRACES),,$(error name the folder that holds the traces: make $@ TRACES=FOLDER))
-	HYBRID_BUILD=$(BUILD) $(PYTHON) -m tools.policies.compare "$(TRACES)"
+	HYBRID_BUILD=$(BUILD) $(PYTHON) -m tests.lab.compare_policies "$(TRACES)"

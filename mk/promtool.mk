@@ -7,7 +7,7 @@ check: $(if $(shell command -v promtool),,$(PROMTOOL))
 $(PROMTOOL):
 	@mkdir -p $(@D)
 	@echo "Unpacking promtool from Debian's prometheus package into $(@D)"
-	@[ -n "$$(apt-cache show prometheus 2>/dev/null)" ] || tools/install-packages --update || true
+	@[ -n "$$(apt-cache show prometheus 2>/dev/null)" ] || mk/install-packages --update || true
 	@(cd $(@D) && apt-get -qq download prometheus && dpkg-deb --fsys-tarfile prometheus_*.deb | \
 	  tar -x --strip-components=3 ./usr/bin/promtool) || echo "promtool is not available"
 	@rm -f $(@D)/*.deb

@@ -4,6 +4,6 @@
 bench: bench-sim
 
 bench-sim:
-	@tools/install-packages bench
+	@mk/install-packages bench
 	@$(SUBMAKE) -s $(BUILD)/hybridctl
-	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tools.bench.sim $(TRACE)
+	@HYBRID_BUILD=$(BUILD) $(PYTHON) -m tests.lab.bench.sim $(TRACE)

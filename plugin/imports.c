@@ -8,7 +8,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 #if __ELF_NATIVE_CLASS == 64
 #define SYMBOL_INDEX ELF64_R_SYM

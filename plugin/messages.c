@@ -9,9 +9,9 @@
 #include <syslog.h>
 #include <unistd.h>
 
-#include "core/options.h"
-#include "core/options_text.h"
-#include "core/platform.h"
+#include "core/base/options.h"
+#include "core/base/options_text.h"
+#include "core/base/platform.h"
 
 static pid_t first_pid;
 

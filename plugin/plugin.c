@@ -6,8 +6,8 @@
 #include <nbdkit-plugin.h>
 #include <string.h>
 
-#include "core/instance.h"
-#include "core/server_memory.h"
+#include "core/server/instance.h"
+#include "core/server/server_memory.h"
 #include "plugin/hangup.h"
 #include "plugin/messages.h"
 #include "plugin/threads.h"

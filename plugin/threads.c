@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/server_memory.h"
+#include "core/server/server_memory.h"
 
 #define FLAGS_WITHOUT_VALUE "46fnorsvV"
 

@@ -6,10 +6,10 @@ import shutil
 
 import pytest
 
+from tests.lab.rig.build import MIB, SANITIZER_EXIT, run
+from tests.lab.rig.images import filled_image, sparse_image
+from tests.lab.rig.nbdkit import Nbdkit
 from tests.support.cache import Cache
-from tools.rig.build import MIB, SANITIZER_EXIT, run
-from tools.rig.images import filled_image, sparse_image
-from tools.rig.nbdkit import Nbdkit
 
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 for variable, options in {

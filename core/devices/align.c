@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 #define PARTS_AT_ONCE 256
 #define ZERO_PARTS_AT_ONCE 64

@@ -4,7 +4,7 @@
 
 #include <pthread.h>
 
-#include "core/device.h"
+#include "core/devices/device.h"
 
 #define LARGEST_UNIT (64 * 1024)
 #define ALIGNER_LANES 8

@@ -4,7 +4,7 @@
 #include <libnbd.h>
 #include <string.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 /* A server may take long over each zero or trim. With many at once it could stay silent for so long
  * that the link would count as lost. */

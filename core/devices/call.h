@@ -2,8 +2,8 @@
  * A call succeeds on one connection as a whole, or starts again on the next. */
 #pragma once
 
-#include "core/device.h"
 #include "core/devices/connection.h"
+#include "core/devices/device.h"
 
 #define CALL_DEPTH 64
 

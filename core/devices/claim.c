@@ -9,8 +9,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "core/base/platform.h"
 #include "core/devices/topology.h"
-#include "core/platform.h"
 
 /* The io_uring of a killed server holds its files for a moment, and so does udev after a change. */
 #define BUSY_PATIENCE (2 * SECOND)

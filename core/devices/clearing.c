@@ -8,7 +8,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 static int clearing_result(long returned) {
   if (!returned)

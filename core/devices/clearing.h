@@ -4,7 +4,7 @@
 #include <stdatomic.h>
 #include <sys/stat.h>
 
-#include "core/device.h"
+#include "core/devices/device.h"
 
 struct clearer {
   int fd;

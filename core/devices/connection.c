@@ -9,8 +9,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "core/platform.h"
-#include "core/util.h"
+#include "core/base/platform.h"
+#include "core/base/util.h"
 
 /* The protocol's advice for servers that state no limits. */
 #define USUAL_LEAST_BLOCK 512

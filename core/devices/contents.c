@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 #define HEADER_BYTES 512
 #define SAMPLE_BYTES (16 * KIB)

@@ -1,7 +1,7 @@
 /* What libblkid cannot tell about a disk's contents. */
 #pragma once
 
-#include "core/device.h"
+#include "core/devices/device.h"
 
 /* QEMU's name for the image format whose header starts the disk, such as "qcow2", or NULL. */
 const char *contents_image_format(struct device *device);

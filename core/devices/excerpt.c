@@ -7,7 +7,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 /* Partition tables and most signatures lie this close to an end of the disk. */
 #define EDGE (64 * KIB)

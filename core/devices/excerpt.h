@@ -2,7 +2,7 @@
  * the disk: a sparse file in memory, of the same size, with the places where signatures lie. */
 #pragma once
 
-#include "core/device.h"
+#include "core/devices/device.h"
 
 /* Returns a descriptor for the caller to close, or a negative errno. The disk's first 64 KiB must
  * be readable. Any other place that cannot be read is left as zeroes. */

@@ -7,9 +7,9 @@
 #include <sys/queue.h>
 #include <unistd.h>
 
+#include "core/base/platform.h"
+#include "core/base/util.h"
 #include "core/devices/uri.h"
-#include "core/platform.h"
-#include "core/util.h"
 
 #define HANDSHAKE_LIMIT (10 * SECOND)
 #define LEAST_SILENCE (2 * SECOND)

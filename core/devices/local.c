@@ -9,12 +9,12 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "core/base/util.h"
 #include "core/devices/align.h"
 #include "core/devices/claim.h"
 #include "core/devices/clearing.h"
 #include "core/devices/probe.h"
 #include "core/devices/rings.h"
-#include "core/util.h"
 
 #define COMMON_BLOCK 4096
 

@@ -4,8 +4,8 @@
 
 #include <string.h>
 
-#include "core/device.h"
-#include "core/options.h"
+#include "core/base/options.h"
+#include "core/devices/device.h"
 
 enum device_role { ROLE_SSD, ROLE_HDD };
 enum device_access { ACCESS_READ_WRITE, ACCESS_READ_ONLY };

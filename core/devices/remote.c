@@ -4,11 +4,11 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "core/base/util.h"
 #include "core/devices/align.h"
 #include "core/devices/excerpt.h"
 #include "core/devices/link.h"
 #include "core/devices/probe.h"
-#include "core/util.h"
 
 #define LONG_STRIDE ((uint32_t)GIB) /* for commands that carry no data, and are quick */
 #define STRIDES_AT_ONCE 64

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 /* Linux counts rings against the locked memory that all of a user's programs share, which is 8 MiB
  * by default. A ring takes three pages: it keeps many transfers in flight, but submits only a few

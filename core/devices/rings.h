@@ -5,7 +5,7 @@
 
 #include <stdatomic.h>
 
-#include "core/device.h"
+#include "core/devices/device.h"
 
 /* All zero is a pool without rings. */
 struct ring_pool {

@@ -10,7 +10,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 #define SYSFS_SECTOR 512
 #define DEEPEST_STACK 16

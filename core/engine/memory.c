@@ -1,5 +1,5 @@
 /* How much RAM a cache takes. It follows from the SSD's layout and the options alone. */
-#include "core/cache_memory.h"
+#include "core/engine/cache.h"
 #include "core/engine/private.h"
 
 #define BATCH_BYTES (4 * MIB)

@@ -1,8 +1,8 @@
-/* The files in this folder put the rooms together behind core/cache.h. Only they see this struct.
- * docs/internals/README.md has the plan of the rooms, and the words that they use. */
+/* The files in this folder put the rooms together behind core/engine/cache.h. Only they see this
+ * struct. docs/internals/README.md has the plan of the rooms, and the words that they use. */
 #pragma once
 
-#include "core/cache.h"
+#include "core/engine/cache.h"
 #include "core/engine/common/latency.h"
 #include "core/engine/request/request.h"
 

@@ -1,6 +1,6 @@
 #include <stdalign.h>
 
-#include "core/cache_traces.h"
+#include "core/engine/cache.h"
 #include "core/engine/volume/volume.h"
 #include "core/ondisk/bytes.h"
 

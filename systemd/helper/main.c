@@ -5,8 +5,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "core/hold.h"
-#include "core/stable_name.h"
+#include "core/server/hold.h"
+#include "core/server/stable_name.h"
 #include "systemd/helper/udev.h"
 
 static int print_parameter(const char *name, const char *key, struct error *error) {

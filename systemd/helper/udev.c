@@ -8,7 +8,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "core/stable_name.h"
+#include "core/server/stable_name.h"
 
 #define SEEN ".seen"
 /* The entry in NAME.seen for the whole device. A partition's entry is its number. */

@@ -1,7 +1,7 @@
 /* What the udev rule runs. The device is the one that udev describes in the environment. */
 #pragma once
 
-#include "core/error.h"
+#include "core/base/error.h"
 
 /* Prints properties that say whether the device is an instance's cached device, or is to be hidden:
  * a configured HDD, its partitions, and whatever was stacked on them. */

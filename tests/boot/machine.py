@@ -4,8 +4,8 @@ import re
 import socket
 import subprocess
 
-from tools.rig.build import ROOT, run
-from tools.rig.images import sparse_image
+from tests.lab.rig.build import ROOT, run
+from tests.lab.rig.images import sparse_image
 
 PATIENCE_S = 900
 # Emulation is slow, so what has nothing to do with disks is left out.

@@ -15,7 +15,7 @@ import time
 import pytest
 
 from tests.boot.machine import Machine
-from tools.rig.build import BUILD, MIB
+from tests.lab.rig.build import BUILD, MIB
 
 DISKS = {"ssd1": 64, "hdd1": 256, "ssd2": 64, "hdd2": 256, "store": 512}
 BY_ID = "/dev/disk/by-id/virtio-"

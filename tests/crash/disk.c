@@ -5,8 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/util.h"
-#include "tools/virtual/virtual.h"
+#include "core/base/util.h"
+#include "tools/replay/virtual/virtual.h"
 
 /* Values of undo.completed that no sync reaches. */
 #define IN_FLIGHT UINT64_MAX

@@ -1,7 +1,7 @@
 /* A simulated disk with a volatile cache. Its calls take virtual time, so they need a fiber. */
 #pragma once
 
-#include "core/device.h"
+#include "core/devices/device.h"
 
 #define SECTOR 512
 

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from tools.rig.build import ROOT
+from tests.lab.rig.build import ROOT
 
 ENGINE = ROOT / "core/engine"
 MOST_CUTS = 300000

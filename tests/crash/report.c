@@ -7,7 +7,7 @@
 #include <sys/time.h>
 #include <unistd.h>
 
-#include "tools/virtual/virtual.h"
+#include "tools/replay/virtual/virtual.h"
 
 /* No seed takes this long, unless it loops without taking a lock or doing I/O. */
 #define CPU_SECONDS_PER_SEED 120

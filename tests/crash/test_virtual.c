@@ -1,5 +1,5 @@
-/* The scheduler that the simulations rest on. It replaces core/platform.c, so it is tested apart
- * from the other units. */
+/* The scheduler that the simulations rest on. It replaces core/base/platform.c, so it is tested
+ * apart from the other units. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stddef.h>
@@ -7,8 +7,8 @@
 
 #include <cmocka.h>
 
-#include "core/util.h"
-#include "tools/virtual/virtual.h"
+#include "core/base/util.h"
+#include "tools/replay/virtual/virtual.h"
 
 static struct mutex mutex;
 static struct condition condition;

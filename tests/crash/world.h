@@ -2,11 +2,11 @@
  */
 #pragma once
 
-#include "core/cache.h"
-#include "core/util.h"
+#include "core/base/util.h"
+#include "core/engine/cache.h"
 #include "tests/crash/model.h"
 #include "tests/crash/report.h"
-#include "tools/virtual/virtual.h"
+#include "tools/replay/virtual/virtual.h"
 
 #define MOST_BLOCKS 2048
 #define MOST_CLIENTS 6

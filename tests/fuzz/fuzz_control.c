@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "core/control_protocol.h"
+#include "core/server/control_protocol.h"
 
 #define REPORT_SIZE 8192
 

@@ -5,9 +5,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/cache.h"
+#include "core/engine/cache.h"
 #include "tests/crash/disk.h"
-#include "tools/virtual/virtual.h"
+#include "tools/replay/virtual/virtual.h"
 
 #define SSD_SIZE (768 * KIB) /* its table takes two journal pages */
 #define HDD_SIZE (512 * KIB + SECTOR)

@@ -4,9 +4,9 @@ import zlib
 
 import pytest
 
-from tools.rig.build import MIB, hybridctl
-from tools.rig.nbdkit import StartRefused
-from tools.rig.server import Server
+from tests.lab.rig.build import MIB, hybridctl
+from tests.lab.rig.nbdkit import StartRefused
+from tests.lab.rig.server import Server
 
 # Settings under which every write is cached, and stays dirty until the cache fills.
 KEEP_DIRTY = {"policy": "lru", "idle_delay": 0, "dirty_high": 100}

@@ -1,5 +1,5 @@
 """Sanitizers make tests several times slower, and learn little from similar cases."""
-from tools.rig.build import SANITIZER
+from tests.lab.rig.build import SANITIZER
 
 
 def extremes(*cases):

@@ -1,7 +1,7 @@
 """Caches that hold known dirty data."""
+from tests.lab.rig.build import KIB, MIB
 from tests.support.cache import KEEP_DIRTY, flip_bit
 from tests.support.model import Model
-from tools.rig.build import KIB, MIB
 
 # (offset, length), in whole blocks and clear of the regions that identify the HDD.
 RANGES = [(5 * MIB + 16 * KIB, 64 * KIB), (7 * MIB + 16 * KIB, 8 * KIB)]

@@ -4,9 +4,9 @@ import errno
 import nbd
 import pytest
 
+from tests.lab.rig.build import MIB
 from tests.support.cache import KEEP_DIRTY, flip_bit
 from tests.support.model import Model
-from tools.rig.build import MIB
 
 BLOCK = 4096
 # The blocks that `populate` leaves clean and dirty.

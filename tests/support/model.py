@@ -3,7 +3,7 @@ import concurrent.futures
 import os
 import random
 
-from tools.rig.build import KIB, MIB
+from tests.lab.rig.build import KIB, MIB
 
 
 def assert_same(actual, expected, offset=0):

@@ -2,7 +2,7 @@
 import os
 import re
 
-from tools.rig.build import HYBRIDCTL, run
+from tests.lab.rig.build import HYBRIDCTL, run
 
 DESTRUCTIVE = "format --force", "add --force", "with --force", "--abandon-dirty"
 

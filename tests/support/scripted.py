@@ -1,7 +1,7 @@
 """An NBD disk made of shell scripts, which fails in whatever way a test can write down."""
 import shlex
 
-from tools.rig.nbdkit import Nbdkit
+from tests.lab.rig.nbdkit import Nbdkit
 
 COPY = "dd bs=1M conv=notrunc status=none"
 

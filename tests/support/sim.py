@@ -3,7 +3,7 @@ import json
 import subprocess
 from pathlib import Path
 
-from tools.rig.build import HYBRIDCTL
+from tests.lab.rig.build import HYBRIDCTL
 
 
 def sim(trace, *flags, status=0, **options):

@@ -1,7 +1,7 @@
 """A made-up machine for instances to be enabled on."""
 import os
 
-from tools.rig.build import BUILD, run
+from tests.lab.rig.build import BUILD, run
 
 HELPER = BUILD / "systemd/nbdkit-hybrid-helper"
 

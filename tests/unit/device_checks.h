@@ -7,8 +7,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "core/base/util.h"
 #include "core/devices/open.h"
-#include "core/util.h"
 
 /* cmocka has a macro of this name too. */
 #include <cmocka.h>

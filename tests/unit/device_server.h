@@ -3,7 +3,7 @@
 
 #include <unistd.h>
 
-#include "core/platform.h"
+#include "core/base/platform.h"
 #include "tests/unit/device_checks.h"
 
 #define URI "nbd+unix:///?socket=socket"

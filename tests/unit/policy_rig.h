@@ -8,7 +8,7 @@
 
 #include <cmocka.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 #include "policies/policy.h"
 
 #define RIG_BLOCKS 4096 /* block and slot numbers are below this */

@@ -5,8 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/control_protocol.h"
-#include "core/status_fields.h"
+#include "core/base/status_fields.h"
+#include "core/server/control_protocol.h"
 
 #include <cmocka.h>
 

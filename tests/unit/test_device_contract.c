@@ -1,5 +1,5 @@
-/* The contract of core/device.h, checked on every kind of real device. Each is the file "disk",
- * directly or behind a loop device or nbdkit. Starts threads (pthread_create). */
+/* The contract of core/devices/device.h, checked on every kind of real device. Each is the file
+ * "disk", directly or behind a loop device or nbdkit. Starts threads (pthread_create). */
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/loop.h>

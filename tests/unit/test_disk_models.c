@@ -6,7 +6,7 @@
 
 #include <cmocka.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 #include "tools/replay/drive.h"
 #include "tools/replay/flash.h"
 

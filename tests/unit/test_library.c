@@ -7,9 +7,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "core/hybrid.h"
-#include "core/instance.h"
-#include "core/util.h"
+#include "core/base/util.h"
+#include "core/server/instance.h"
+#include "include/hybrid.h"
 
 #include <cmocka.h>
 

@@ -4,10 +4,10 @@
 #include <stddef.h>
 #include <string.h>
 
-#include "core/options.h"
-#include "core/options_text.h"
-#include "core/platform.h"
-#include "core/util.h"
+#include "core/base/options.h"
+#include "core/base/options_text.h"
+#include "core/base/platform.h"
+#include "core/base/util.h"
 
 #include <cmocka.h>
 

@@ -7,10 +7,10 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "core/config.h"
-#include "core/control_protocol.h"
-#include "core/control_socket.h"
-#include "core/platform.h"
+#include "core/base/platform.h"
+#include "core/server/config.h"
+#include "core/server/control_protocol.h"
+#include "core/server/control_socket.h"
 
 #define STATUS_PATIENCE (20 * SECOND)
 #define INTERRUPT_CHECK_MS 200

@@ -1,7 +1,7 @@
 /* Requests to a running cache. */
 #pragma once
 
-#include "core/status.h"
+#include "core/base/status.h"
 #include "tools/hybridctl/command.h"
 
 struct server {

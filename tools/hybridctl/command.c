@@ -8,8 +8,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "core/config.h"
-#include "core/options_text.h"
+#include "core/base/options_text.h"
+#include "core/server/config.h"
 
 #define FIRST_CODE 256 /* past getopt's own results */
 #define VALUE(flag, name) [flag] = {name, required_argument, NULL, FIRST_CODE + (flag)}

@@ -3,7 +3,7 @@
 
 #include <stdbool.h>
 
-#include "core/error.h"
+#include "core/base/error.h"
 
 enum exit_status {
   EXIT_DONE = 0,

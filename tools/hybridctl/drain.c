@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/platform.h"
+#include "core/base/platform.h"
 #include "tools/hybridctl/client.h"
 #include "tools/hybridctl/offline.h"
 #include "tools/hybridctl/progress.h"

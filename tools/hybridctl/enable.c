@@ -6,10 +6,10 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "core/base/options_text.h"
 #include "core/devices/uri.h"
-#include "core/guards.h"
-#include "core/options_text.h"
-#include "core/stable_name.h"
+#include "core/server/guards.h"
+#include "core/server/stable_name.h"
 #include "tools/hybridctl/offline.h"
 #include "tools/hybridctl/service.h"
 

@@ -1,11 +1,11 @@
 #include <inttypes.h>
 
-#include "core/cache_memory.h"
-#include "core/config.h"
-#include "core/guards.h"
-#include "core/options_text.h"
-#include "core/server_memory.h"
-#include "core/util.h"
+#include "core/base/options_text.h"
+#include "core/base/util.h"
+#include "core/engine/cache.h"
+#include "core/server/config.h"
+#include "core/server/guards.h"
+#include "core/server/server_memory.h"
 #include "tools/hybridctl/offline.h"
 
 #define LEAST_BLOCK (4 * KIB)

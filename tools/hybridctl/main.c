@@ -2,8 +2,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "core/options_text.h"
-#include "core/util.h"
+#include "core/base/options_text.h"
+#include "core/base/util.h"
 #include "tools/hybridctl/command.h"
 #include "tools/sim/sim.h"
 

@@ -4,9 +4,9 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "core/config.h"
-#include "core/guards.h"
-#include "core/hold.h"
+#include "core/server/config.h"
+#include "core/server/guards.h"
+#include "core/server/hold.h"
 #include "tools/hybridctl/progress.h"
 
 void offline_log(void *context, enum log_level level, const char *line) {

@@ -1,7 +1,7 @@
 /* Work on a cache that no server is using. */
 #pragma once
 
-#include "core/instance.h"
+#include "core/server/instance.h"
 #include "tools/hybridctl/command.h"
 
 enum hdd_need { HDD_OPTIONAL, HDD_REQUIRED };

@@ -3,9 +3,9 @@
 #include <inttypes.h>
 #include <unistd.h>
 
-#include "core/options_text.h"
-#include "core/platform.h"
-#include "core/util.h"
+#include "core/base/options_text.h"
+#include "core/base/platform.h"
+#include "core/base/util.h"
 #include "tools/hybridctl/command.h"
 
 #define TERMINAL_INTERVAL (250 * MILLISECOND)

@@ -1,7 +1,7 @@
 /* Shows a long operation on standard error, and the ranges that it reports on standard output. */
 #pragma once
 
-#include "core/cache.h"
+#include "core/engine/cache.h"
 
 struct progress {
   struct observer observer; /* ends the operation after an interrupt */

@@ -1,8 +1,8 @@
 /* A cache's status, for people and for programs. */
 #pragma once
 
-#include "core/options_text.h"
-#include "core/status.h"
+#include "core/base/options_text.h"
+#include "core/base/status.h"
 
 struct report {
   struct cache_status status;

@@ -1,8 +1,8 @@
 #include <inttypes.h>
 #include <json.h>
 
-#include "core/platform.h"
-#include "core/status_fields.h"
+#include "core/base/platform.h"
+#include "core/base/status_fields.h"
 #include "tools/hybridctl/report.h"
 
 static struct phrase id_text(const struct report *report) {

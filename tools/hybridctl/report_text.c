@@ -1,8 +1,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "core/status_fields.h"
-#include "core/util.h"
+#include "core/base/status_fields.h"
+#include "core/base/util.h"
 #include "tools/hybridctl/report.h"
 
 #define LABEL "%-10s"

@@ -1,7 +1,7 @@
 /* Tells systemd, udev and the initramfs that an instance has come or gone. */
 #pragma once
 
-#include "core/config.h"
+#include "core/server/config.h"
 
 /* Starts the instance, now and at every boot. */
 int service_enable(const char *name, struct error *error);

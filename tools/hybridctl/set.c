@@ -1,8 +1,8 @@
 #include <errno.h>
 #include <string.h>
 
-#include "core/control_protocol.h"
-#include "core/platform.h"
+#include "core/base/platform.h"
+#include "core/server/control_protocol.h"
 #include "tools/hybridctl/client.h"
 
 static void print_setting(void *context, const char *name, const char *value) {

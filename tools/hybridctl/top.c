@@ -7,8 +7,8 @@
 #include <termios.h>
 #include <unistd.h>
 
-#include "core/platform.h"
-#include "core/util.h"
+#include "core/base/platform.h"
+#include "core/base/util.h"
 #include "tools/hybridctl/client.h"
 #include "tools/hybridctl/report.h"
 

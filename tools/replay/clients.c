@@ -4,9 +4,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 #include "tools/replay/machine.h"
-#include "tools/virtual/virtual.h"
+#include "tools/replay/virtual/virtual.h"
 
 struct clients {
   struct cache *cache;

@@ -1,7 +1,7 @@
 /* Sends a load to the cache, as the plugin would. */
 #pragma once
 
-#include "core/cache.h"
+#include "core/engine/cache.h"
 #include "tools/replay/load.h"
 
 #define MOST_CLIENTS 64

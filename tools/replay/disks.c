@@ -7,10 +7,10 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 #include "tools/replay/flash.h"
 #include "tools/replay/machine.h"
-#include "tools/virtual/virtual.h"
+#include "tools/replay/virtual/virtual.h"
 
 #define COMMANDS_AT_ONCE 64
 #define SSD_LATENCY (MILLISECOND / 10)

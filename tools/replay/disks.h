@@ -3,7 +3,7 @@
 
 #include <stdio.h>
 
-#include "core/device.h"
+#include "core/devices/device.h"
 #include "tools/replay/drive.h"
 
 #define MOST_CAUSES 16

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 bool flash_init(struct flash *flash, uint64_t size) {
   uint64_t pages = divide_up(size, FLASH_PAGE), blocks = pages * 107 / 100 / FLASH_ERASE_PAGES + 2;

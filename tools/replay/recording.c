@@ -9,9 +9,9 @@
 #include <string.h>
 #include <time.h>
 
-#include "core/device.h"
-#include "core/platform.h"
-#include "core/util.h"
+#include "core/base/platform.h"
+#include "core/base/util.h"
+#include "core/devices/device.h"
 #include "tools/replay/load.h"
 #include "tools/replay/machine.h"
 

@@ -5,12 +5,12 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 #include "tools/replay/clients.h"
 #include "tools/replay/disks.h"
 #include "tools/replay/machine.h"
 #include "tools/replay/report.h"
-#include "tools/virtual/virtual.h"
+#include "tools/replay/virtual/virtual.h"
 
 #define LEAST_SSD (64 * MIB)
 #define UNSET UINT64_MAX

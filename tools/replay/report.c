@@ -2,8 +2,8 @@
 
 #include <json.h>
 
-#include "core/platform.h"
-#include "core/util.h"
+#include "core/base/platform.h"
+#include "core/base/util.h"
 #include "tools/replay/disks.h"
 #include "tools/replay/machine.h"
 

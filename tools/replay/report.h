@@ -1,7 +1,7 @@
 /* The replay's result. */
 #pragma once
 
-#include "core/cache.h"
+#include "core/engine/cache.h"
 
 struct outcome {
   uint64_t requests, ssd_mb;

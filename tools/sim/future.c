@@ -4,7 +4,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "core/platform.h"
+#include "core/base/platform.h"
 #include "tools/sim/progress.h"
 #include "tools/trace/number_map.h"
 

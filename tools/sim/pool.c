@@ -4,7 +4,7 @@
 #include <inttypes.h>
 #include <sched.h>
 
-#include "core/platform.h"
+#include "core/base/platform.h"
 #include "tools/sim/progress.h"
 
 struct pool {

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "core/platform.h"
+#include "core/base/platform.h"
 
 #define INTERVAL (250 * MILLISECOND)
 /* This is typical of the policies on one core. Each may be a few times faster or slower. */

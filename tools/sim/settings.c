@@ -6,7 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "core/options_text.h"
+#include "core/base/options_text.h"
 
 #define MAX_GENERATED_REQUESTS UINT64_C(10000000000)
 

@@ -1,7 +1,7 @@
 /* The simulator's command line. */
 #pragma once
 
-#include "core/options.h"
+#include "core/base/options.h"
 #include "tools/sim/workload.h"
 #include "tools/trace/trace.h"
 

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "core/options_text.h"
+#include "core/base/options_text.h"
 #include "tools/sim/output/records.h"
 #include "tools/sim/output/report.h"
 #include "tools/sim/output/table.h"

@@ -3,7 +3,7 @@
 #include <math.h>
 #include <strings.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 /* SplitMix64. */
 static uint64_t draw(uint64_t *state) {

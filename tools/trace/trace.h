@@ -5,8 +5,8 @@
 
 #include <stddef.h>
 
-#include "core/error.h"
-#include "core/util.h"
+#include "core/base/error.h"
+#include "core/base/util.h"
 #include "tools/trace/request.h"
 
 #define TRACE_MAX_LINE MIB

@@ -10,7 +10,7 @@
 #include <unistd.h>
 #include <zlib.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 #define CHUNK (32 * KIB)
 #define GZIP_MAGIC "\x1f\x8b"

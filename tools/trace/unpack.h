@@ -4,7 +4,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-#include "core/error.h"
+#include "core/base/error.h"
 
 /* An open file, or bytes in memory if `fd` is -1. It must outlive the unpacker. */
 struct source {

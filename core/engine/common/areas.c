@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 static uint32_t first_ending_after(const struct areas *areas, uint64_t offset) {
   uint32_t low = 0, high = areas->count;

@@ -13,10 +13,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "core/base/observer.h"
+#include "core/base/status.h"
 #include "core/engine/common/ranges.h"
 #include "core/engine/common/workspace.h"
-#include "core/observer.h"
-#include "core/status.h"
 
 struct common {
   /* These are fixed once the cache is open, and need no mutex. */

@@ -1,6 +1,6 @@
 #include "core/engine/common/latency.h"
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 static unsigned bucket_of(uint64_t value) {
   unsigned shift = 60 - (unsigned)__builtin_clzll(value | LATENCY_STEPS);

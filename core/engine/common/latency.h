@@ -3,7 +3,7 @@
 
 #include <stdatomic.h>
 
-#include "core/status.h"
+#include "core/base/status.h"
 
 #define LATENCY_STEPS 8 /* buckets to each doubling */
 

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 #define NO_FRAME UINT32_MAX
 #define NO_PAGE UINT64_MAX

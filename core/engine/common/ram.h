@@ -11,7 +11,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-#include "core/platform.h"
+#include "core/base/platform.h"
 
 #define RAM_PAGE 4096
 

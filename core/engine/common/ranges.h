@@ -1,7 +1,7 @@
 /* Requests exclude each other by block range, in order of arrival. Every call needs the mutex. */
 #pragma once
 
-#include "core/platform.h"
+#include "core/base/platform.h"
 #include "policies/policy.h"
 
 struct span {

@@ -1,8 +1,8 @@
 /* The buffers that one request or one flusher works in, and the pool that they are taken from. */
 #pragma once
 
+#include "core/base/platform.h"
 #include "core/ondisk/v1/page.h"
-#include "core/platform.h"
 
 /* One block's part in a request or in a flusher's batch. */
 struct piece {

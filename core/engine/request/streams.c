@@ -1,6 +1,6 @@
 #include "core/engine/request/streams.h"
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 #define REORDERED_REQUESTS 32 /* how far a request may overtake its stream */
 #define LONG_STREAM MIB

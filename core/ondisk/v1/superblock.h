@@ -1,9 +1,9 @@
 /* The superblock, and the layout of the SSD that follows from it. See docs/format.md. */
 #pragma once
 
-#include "core/device.h"
-#include "core/error.h"
-#include "core/util.h"
+#include "core/base/error.h"
+#include "core/base/util.h"
+#include "core/devices/device.h"
 #include "policies/policy.h"
 
 #define FORMAT_VERSION 1

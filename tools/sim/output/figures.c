@@ -4,7 +4,7 @@
 #include <math.h>
 #include <stdio.h>
 
-#include "core/util.h"
+#include "core/base/util.h"
 
 struct figure count_figure(uint64_t count) {
   char digits[24];

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "core/options_text.h"
+#include "core/base/options_text.h"
 
 #define TEXT_WIDTH 96
 

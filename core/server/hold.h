@@ -1,0 +1,13 @@
+/* While no server has a configured HDD open, a small process holds it exclusively, so that the
+ * kernel refuses to mount it by any name. It lets go for as long as one of our programs asks. */
+#pragma once
+
+#include "core/base/error.h"
+
+/* Returns once no holder has the block device at `path`. None takes it until this process, or what
+ * it forks or executes, has ended. Does nothing for a file or a URI, or on a machine that runs no
+ * instance. Call it before opening an HDD. */
+void hold_borrow(const char *path);
+
+/* Holds the block device whenever it is free and not borrowed. Returns only on failure. */
+int hold_forever(const char *path, struct error *error);

@@ -1,0 +1,64 @@
+/* From options to a cache on real disks, for the plugin, the library and hybridctl alike. */
+#pragma once
+
+#include "core/devices/open.h"
+#include "core/engine/cache.h"
+
+#define HELD_LINES 8
+
+/* Must not move between instance_init and instance_close. */
+struct instance {
+  struct options options;
+  struct device *ssd, *hdd; /* NULL where `options` names none */
+  struct marker_store *markers;
+  struct cache *cache;
+  struct control *control;
+  const char *vouched_identity; /* as in struct cache_setup */
+  /* Set by a caller that only drains or detaches. An SSD that takes no writes is then opened all
+   * the same, and `ssd_is_read_only` says so. */
+  bool accepts_read_only_ssd;
+  bool ssd_is_read_only;
+  bool has_default_state_dir;
+  unsigned nbdkit_threads; /* for each connection; 0 if nbdkit does not serve this cache */
+  bool must_stop;          /* the cache may have written */
+
+  struct logger logger;
+  /* What is logged on the way to a refusal is dropped, so that a refusal is one line. */
+  bool holding;
+  size_t held_count;
+  struct {
+    enum log_level level;
+    struct error line;
+  } held[HELD_LINES];
+};
+
+/* The caller then fills in `options`. */
+void instance_init(struct instance *instance, struct logger logger);
+/* Ends the threads and all writing, but keeps the disks open. Returns what cache_stop does. */
+int instance_stop(struct instance *instance, struct error *error);
+/* Stops if need be and frees everything, after any failure too. */
+int instance_close(struct instance *instance, struct error *error);
+
+/* ---- Serving ---- */
+
+/* Opens the disks and the control socket, and recovers. Starts no thread, so a fork may follow. */
+int instance_open(struct instance *instance, struct error *error);
+int instance_start(struct instance *instance, struct error *error);
+
+/* ---- The steps of instance_open, for work on a stopped cache ---- */
+
+enum open_purpose { OPEN_TO_WRITE, OPEN_TO_WRITE_CHANGED_HDD, OPEN_TO_INSPECT };
+
+int instance_refuse_overlap(const struct options *options, struct error *error);
+int instance_open_disks(struct instance *instance, enum device_access ssd_access,
+                        enum device_access hdd_access, struct error *error);
+/* Fails as cache_open does, with -EEXIST if the SSD has been put to another use, or with -EXDEV if
+ * the disks are swapped. */
+int instance_open_cache(struct instance *instance, enum open_purpose purpose, struct error *error);
+
+/* ---- For a process that does nothing but serve ---- */
+
+/* Ask before the fork, while a refusal still reaches the user. */
+int process_check_protection(const struct options *options, struct error *error);
+/* Keeps memory reclaim from waiting on this process. Call after the fork, before any thread. */
+int process_protect(const struct options *options, struct error *error);
