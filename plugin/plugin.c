@@ -6,7 +6,7 @@
 #include <nbdkit-plugin.h>
 #include <string.h>
 
-#include "core/server/instance.h"
+#include "core/server/assembly.h"
 #include "core/server/server_memory.h"
 #include "plugin/hangup.h"
 #include "plugin/messages.h"
@@ -14,7 +14,7 @@
 
 #define MOST_EXTENTS 4096 /* in one reply; the client asks again for the rest */
 
-static struct instance instance;
+static struct assembly assembly;
 static uint32_t block_size;
 static bool serving; /* false in the parent of a fork, which must leave the disks alone */
 static char help[16384];
@@ -22,36 +22,36 @@ static char help[16384];
 /* ---- Life cycle ---- */
 
 static void hybrid_load(void) {
-  instance_init(&instance, messages_logger());
+  assembly_init(&assembly, messages_logger());
   write_help(help, sizeof help);
 }
 
 static int hybrid_config(const char *key, const char *value) {
   struct error error;
   if (!strcmp(key, "script")) /* nbdkit's name for a first argument that has no key */
-    return report(options_assign(&instance.options, value, false, &error), &error);
-  return report(options_set(&instance.options, key, value, &error), &error);
+    return report(options_assign(&assembly.options, value, false, &error), &error);
+  return report(options_set(&assembly.options, key, value, &error), &error);
 }
 
 /* The last moment at which a refusal reaches the user. */
 static int hybrid_get_ready(void) {
   struct error error;
-  instance.nbdkit_threads = threads_of_a_connection();
-  int result = process_check_protection(&instance.options, &error);
-  if (!result && !*instance.options.ssd)
+  assembly.nbdkit_threads = threads_of_a_connection();
+  int result = process_check_protection(&assembly.options, &error);
+  if (!result && !*assembly.options.ssd)
     result = fail(&error, EINVAL, "ssd= is missing: name an SSD prepared by hybridctl format");
   if (!result)
-    result = instance_open(&instance, &error);
+    result = assembly_open(&assembly, &error);
   if (result) {
-    instance_close(&instance, NULL);
+    assembly_close(&assembly, NULL);
     return report(result, &error);
   }
   if (!survive_hangups())
-    log_line(&instance.logger, LOG_TROUBLE,
+    log_line(&assembly.logger, LOG_TROUBLE,
              "this nbdkit may abort when a client hangs up with requests in flight: use nbdkit "
              "1.34 or later, or let only one client connect");
   struct cache_status status;
-  cache_status(instance.cache, &status);
+  cache_status(assembly.cache, &status);
   block_size = (uint32_t)status.block_size;
   return 0;
 }
@@ -60,7 +60,7 @@ static int hybrid_get_ready(void) {
 static void hybrid_stop(void) {
   struct error error;
   if (serving)
-    report(instance_close(&instance, &error), &error);
+    report(assembly_close(&assembly, &error), &error);
   serving = false;
 }
 
@@ -68,9 +68,9 @@ static int hybrid_after_fork(void) {
   struct error error;
   serving = true;
   keep_threads_small();
-  int result = process_protect(&instance.options, &error);
+  int result = process_protect(&assembly.options, &error);
   if (!result)
-    result = instance_start(&instance, &error);
+    result = assembly_start(&assembly, &error);
   if (result)
     hybrid_stop();
   return report(result, &error);
@@ -86,7 +86,7 @@ static void *hybrid_connect(UNUSED int readonly) {
 }
 
 static int64_t hybrid_get_size(UNUSED void *handle) {
-  return (int64_t)instance.hdd->size;
+  return (int64_t)assembly.hdd->size;
 }
 
 static int hybrid_block_size(UNUSED void *handle, uint32_t *minimum, uint32_t *preferred,
@@ -114,27 +114,27 @@ static int hybrid_can_cache(UNUSED void *handle) {
 
 static int hybrid_read(UNUSED void *handle, void *buffer, uint32_t count, uint64_t offset,
                        UNUSED uint32_t flags) {
-  return answer(cache_read(instance.cache, buffer, count, offset), "read", count, offset);
+  return answer(cache_read(assembly.cache, buffer, count, offset), "read", count, offset);
 }
 
 static int hybrid_write(UNUSED void *handle, const void *buffer, uint32_t count, uint64_t offset,
                         UNUSED uint32_t flags) {
-  return answer(cache_write(instance.cache, buffer, count, offset), "write", count, offset);
+  return answer(cache_write(assembly.cache, buffer, count, offset), "write", count, offset);
 }
 
 static int hybrid_flush(UNUSED void *handle, UNUSED uint32_t flags) {
-  return answer(cache_flush(instance.cache), "flush", 0, 0);
+  return answer(cache_flush(assembly.cache), "flush", 0, 0);
 }
 
 static int hybrid_trim(UNUSED void *handle, uint32_t count, uint64_t offset,
                        UNUSED uint32_t flags) {
-  return answer(cache_trim(instance.cache, count, offset), "trim", count, offset);
+  return answer(cache_trim(assembly.cache, count, offset), "trim", count, offset);
 }
 
 static int hybrid_zero(UNUSED void *handle, uint32_t count, uint64_t offset, uint32_t flags) {
   unsigned how = (flags & NBDKIT_FLAG_MAY_TRIM ? ZERO_MAY_TRIM : 0) |
                  (flags & NBDKIT_FLAG_FAST_ZERO ? ZERO_FAST : 0);
-  int result = cache_zero(instance.cache, count, offset, how);
+  int result = cache_zero(assembly.cache, count, offset, how);
   if (result != -ENOTSUP)
     return answer(result, "zero", count, offset);
   nbdkit_set_error(ENOTSUP);
@@ -143,7 +143,7 @@ static int hybrid_zero(UNUSED void *handle, uint32_t count, uint64_t offset, uin
 
 static int hybrid_cache(UNUSED void *handle, uint32_t count, uint64_t offset,
                         UNUSED uint32_t flags) {
-  return answer(cache_warm(instance.cache, count, offset), "cache", count, offset);
+  return answer(cache_warm(assembly.cache, count, offset), "cache", count, offset);
 }
 
 static int hybrid_extents(UNUSED void *handle, uint32_t count, uint64_t offset, uint32_t flags,
@@ -151,7 +151,7 @@ static int hybrid_extents(UNUSED void *handle, uint32_t count, uint64_t offset, 
   uint64_t end = offset + count;
   for (int left = flags & NBDKIT_FLAG_REQ_ONE ? 1 : MOST_EXTENTS; left && offset < end; left--) {
     bool is_hole;
-    uint64_t length = cache_extent(instance.cache, end - offset, offset, &is_hole);
+    uint64_t length = cache_extent(assembly.cache, end - offset, offset, &is_hole);
     uint32_t type = is_hole ? NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO : 0;
     if (nbdkit_add_extent(extents, offset, length, type) == -1)
       return -1;

@@ -7,10 +7,10 @@
 #include "core/base/options_text.h"
 #include "core/base/status_fields.h"
 #include "core/base/util.h"
-#include "core/server/instance.h"
+#include "core/server/assembly.h"
 
 struct hybrid {
-  struct instance instance;
+  struct assembly assembly;
   pthread_mutex_t turn; /* held through a transfer at `position` */
   int64_t position;
 };
@@ -22,19 +22,19 @@ static int with_errno(int result) {
 }
 
 static int start(struct hybrid *hybrid, const char *const *options, struct error *error) {
-  struct instance *instance = &hybrid->instance;
-  instance_init(instance, (struct logger){NULL, NULL});
+  struct assembly *assembly = &hybrid->assembly;
+  assembly_init(assembly, (struct logger){NULL, NULL});
   int result = 0;
   for (; options && *options && !result; options++)
-    result = options_assign(&instance->options, *options, false, error);
-  if (!result && instance->options.lock_memory)
+    result = options_assign(&assembly->options, *options, false, error);
+  if (!result && assembly->options.lock_memory)
     result = fail(error, EINVAL, "lock-memory is for the nbdkit plugin: call mlockall instead");
   if (!result)
-    result = instance_open(instance, error);
+    result = assembly_open(assembly, error);
   if (!result)
-    result = instance_start(instance, error);
+    result = assembly_start(assembly, error);
   if (result)
-    instance_close(instance, NULL);
+    assembly_close(assembly, NULL);
   return result;
 }
 
@@ -57,7 +57,7 @@ struct hybrid *hybrid_open(const char *const *options, char *message, size_t mes
 int hybrid_close(struct hybrid *hybrid) {
   if (!hybrid)
     return 0;
-  int result = instance_close(&hybrid->instance, NULL);
+  int result = assembly_close(&hybrid->assembly, NULL);
   pthread_mutex_destroy(&hybrid->turn);
   free(hybrid);
   return with_errno(result);
@@ -65,7 +65,7 @@ int hybrid_close(struct hybrid *hybrid) {
 
 /* How much of a transfer lies before the end. */
 static size_t within_disk(const struct hybrid *hybrid, size_t count, uint64_t offset) {
-  uint64_t size = hybrid->instance.hdd->size;
+  uint64_t size = hybrid->assembly.hdd->size;
   return offset < size ? min_u64(min_u64(count, SSIZE_MAX), size - offset) : 0;
 }
 
@@ -73,7 +73,7 @@ ssize_t hybrid_pread(struct hybrid *hybrid, void *buffer, size_t count, int64_t 
   if (offset < 0)
     return with_errno(-EINVAL);
   size_t length = within_disk(hybrid, count, offset);
-  int result = length ? cache_read(hybrid->instance.cache, buffer, length, offset) : 0;
+  int result = length ? cache_read(hybrid->assembly.cache, buffer, length, offset) : 0;
   return result ? with_errno(result) : (ssize_t)length;
 }
 
@@ -83,7 +83,7 @@ ssize_t hybrid_pwrite(struct hybrid *hybrid, const void *buffer, size_t count, i
   size_t length = within_disk(hybrid, count, offset);
   if (!length)
     return with_errno(count ? -ENOSPC : 0);
-  int result = cache_write(hybrid->instance.cache, buffer, length, offset);
+  int result = cache_write(hybrid->assembly.cache, buffer, length, offset);
   return result ? with_errno(result) : (ssize_t)length;
 }
 
@@ -109,7 +109,7 @@ int64_t hybrid_lseek(struct hybrid *hybrid, int64_t offset, int whence) {
     return with_errno(-EINVAL);
   pthread_mutex_lock(&hybrid->turn);
   int64_t target = whence == SEEK_CUR   ? hybrid->position
-                   : whence == SEEK_END ? (int64_t)hybrid->instance.hdd->size
+                   : whence == SEEK_END ? (int64_t)hybrid->assembly.hdd->size
                                         : 0;
   if (__builtin_add_overflow(target, offset, &target))
     target = with_errno(-EOVERFLOW);
@@ -122,7 +122,7 @@ int64_t hybrid_lseek(struct hybrid *hybrid, int64_t offset, int whence) {
 }
 
 int hybrid_fsync(struct hybrid *hybrid) {
-  return with_errno(cache_flush(hybrid->instance.cache));
+  return with_errno(cache_flush(hybrid->assembly.cache));
 }
 
 int hybrid_counter(struct hybrid *hybrid, const char *name, uint64_t *value) {
@@ -130,7 +130,7 @@ int hybrid_counter(struct hybrid *hybrid, const char *name, uint64_t *value) {
   if (!field)
     return with_errno(-ENOENT);
   struct cache_status status;
-  cache_status(hybrid->instance.cache, &status);
+  cache_status(hybrid->assembly.cache, &status);
   *value = status_get(&status, field);
   return 0;
 }

@@ -67,77 +67,77 @@ static bool is_unused(struct device *ssd) {
   return cache_was_wiped(ssd) || contents_look_blank(ssd);
 }
 
-static bool is_larger_than_hdd(const struct instance *instance) {
-  return instance->hdd && instance->ssd->size > instance->hdd->size;
+static bool is_larger_than_hdd(const struct assembly *assembly) {
+  return assembly->hdd && assembly->ssd->size > assembly->hdd->size;
 }
 
 /* ---- Swapped disks ---- */
 
-static bool are_swapped(const struct instance *instance) {
-  return instance->hdd && is_cache_of(instance->hdd, instance->ssd, instance->markers);
+static bool are_swapped(const struct assembly *assembly) {
+  return assembly->hdd && is_cache_of(assembly->hdd, assembly->ssd, assembly->markers);
 }
 
-static int refuse_swapped(const struct instance *instance, struct error *error) {
+static int refuse_swapped(const struct assembly *assembly, struct error *error) {
   return fail(error, EXDEV,
               "the SSD and the HDD are swapped: %s holds the cache of %s; swap the two names",
-              instance->hdd->name, instance->ssd->name);
+              assembly->hdd->name, assembly->ssd->name);
 }
 
 /* For an SSD that holds no cache. A cache on the HDD that is some third disk's is only a hint, as
  * a client may have made it there: that gives `-code`. */
-static int refuse_cache_as_hdd(const struct instance *instance, int code, struct error *error) {
-  if (are_swapped(instance))
-    return refuse_swapped(instance, error);
-  if (!instance->hdd || cache_signature(instance->hdd) != SIGNATURE_PRESENT)
+static int refuse_cache_as_hdd(const struct assembly *assembly, int code, struct error *error) {
+  if (are_swapped(assembly))
+    return refuse_swapped(assembly, error);
+  if (!assembly->hdd || cache_signature(assembly->hdd) != SIGNATURE_PRESENT)
     return 0;
   return fail(error, code,
               "the HDD %s holds a cache and the SSD %s does not, so they look swapped: swap the "
               "two names. If they are right, see hybridctl format --help",
-              instance->hdd->name, instance->ssd->name);
+              assembly->hdd->name, assembly->ssd->name);
 }
 
 /* ---- An SSD that holds something else ---- */
 
 /* mkswap and its kin overwrite little but the first superblock. Once their signature is gone, the
  * second superblock brings the cache back. Returns 0 if that would save nothing. */
-static int refuse_buried_cache(const struct instance *instance,
+static int refuse_buried_cache(const struct assembly *assembly,
                                const struct device_contents *contents, struct error *error) {
-  uint64_t dirty = inspect(instance->ssd, NULL, instance->markers).dirty_blocks;
+  uint64_t dirty = inspect(assembly->ssd, NULL, assembly->markers).dirty_blocks;
   if (!dirty)
     return 0;
   fail(error, 0, "the SSD %s holds %s, made over a cache that still has %" PRIu64 " dirty blocks",
-       instance->ssd->name, contents->text, dirty);
+       assembly->ssd->name, contents->text, dirty);
   /* wipefs leaves a partition table alone unless it is forced or given a whole disk. */
-  remedy_append(error, instance,
+  remedy_append(error, assembly,
                 ". To save them, copy off any files that you keep there, remove the new signature "
                 "with `wipefs --all%s {ssd}`, and run " DRAIN,
                 contents->is_partition_table ? " --force" : "");
   return -EEXIST;
 }
 
-static int refuse_to_erase(const struct instance *instance, const char *contents,
+static int refuse_to_erase(const struct assembly *assembly, const char *contents,
                            struct error *error) {
-  if (is_larger_than_hdd(instance))
+  if (is_larger_than_hdd(assembly))
     return fail(error, EEXIST,
                 "the SSD %s holds %s and is larger than the HDD %s (%s against %s), so they look "
                 "swapped: swap the two names. If they are right, see hybridctl format --help",
-                instance->ssd->name, contents, instance->hdd->name,
-                size_text(instance->ssd->size).text, size_text(instance->hdd->size).text);
+                assembly->ssd->name, contents, assembly->hdd->name,
+                size_text(assembly->ssd->size).text, size_text(assembly->hdd->size).text);
   return fail(error, EEXIST,
               "the SSD %s holds %s: check that it is the right disk, and not swapped with the "
               "HDD. If nothing on it is needed, hybridctl format --force erases it",
-              instance->ssd->name, contents);
+              assembly->ssd->name, contents);
 }
 
 /* mkfs leaves the second superblock alone, and a repair from it would ruin the new filesystem. */
-int guard_open(const struct instance *instance, struct error *error) {
-  struct device *ssd = instance->ssd;
+int guard_open(const struct assembly *assembly, struct error *error) {
+  struct device *ssd = assembly->ssd;
   struct device_contents contents;
   if (!ssd || cache_signature(ssd) != SIGNATURE_REMNANT || find_contents(ssd, &contents, NULL) <= 0)
     return 0;
-  int result = refuse_cache_as_hdd(instance, EEXIST, error);
+  int result = refuse_cache_as_hdd(assembly, EEXIST, error);
   if (!result)
-    result = refuse_buried_cache(instance, &contents, error);
+    result = refuse_buried_cache(assembly, &contents, error);
   if (result)
     return result;
   return fail(error, EEXIST, "the SSD %s holds %s, made over an old cache: name the right SSD",
@@ -147,146 +147,146 @@ int guard_open(const struct instance *instance, struct error *error) {
 /* ---- Why a cache did not open ---- */
 
 /* Formatting is offered only where there is nothing for it to erase. */
-static int explain_no_cache(const struct instance *instance, struct error *error) {
-  int result = refuse_cache_as_hdd(instance, ENODATA, error);
+static int explain_no_cache(const struct assembly *assembly, struct error *error) {
+  int result = refuse_cache_as_hdd(assembly, ENODATA, error);
   if (result)
     return result;
   struct device_contents contents = {.text = "data of an unknown kind"};
   struct device_contents probed;
-  if (find_contents(instance->ssd, &probed, NULL) > 0) {
+  if (find_contents(assembly->ssd, &probed, NULL) > 0) {
     contents = probed;
-  } else if (is_unused(instance->ssd)) {
-    remedy_append(error, instance, ": check the name, or make it one with " FORMAT);
+  } else if (is_unused(assembly->ssd)) {
+    remedy_append(error, assembly, ": check the name, or make it one with " FORMAT);
     return -ENODATA;
   }
   return fail(error, ENODATA, "%s is not formatted as a cache, and holds %s: %s",
-              instance->ssd->name, contents.text,
-              is_larger_than_hdd(instance)
+              assembly->ssd->name, contents.text,
+              is_larger_than_hdd(assembly)
                   ? "it is larger than the HDD, so check that the two are not swapped"
                   : "check the name");
 }
 
-static void advise_on_wrong_hdd(const struct instance *instance, struct error *error) {
-  struct inspection cache = inspect(instance->ssd, NULL, instance->markers);
-  bool is_smaller = instance->hdd->size < cache.hdd_size;
+static void advise_on_wrong_hdd(const struct assembly *assembly, struct error *error) {
+  struct inspection cache = inspect(assembly->ssd, NULL, assembly->markers);
+  bool is_smaller = assembly->hdd->size < cache.hdd_size;
   const char *first =
       is_smaller ? "name the right disk, or restore its size" : "name the right disk";
-  bool is_mistyped = cache.result || instance->vouched_identity ||
-                     cache_signature(instance->hdd) == SIGNATURE_PRESENT;
+  bool is_mistyped = cache.result || assembly->vouched_identity ||
+                     cache_signature(assembly->hdd) == SIGNATURE_PRESENT;
   char identity[9];
   if (!is_mistyped && !cache.dirty_blocks)
-    remedy_append(error, instance, "; %s. Nothing is dirty, so " FORMAT " may also start anew",
+    remedy_append(error, assembly, "; %s. Nothing is dirty, so " FORMAT " may also start anew",
                   first);
-  else if (!is_mistyped && !is_smaller && cache_identify_hdd(instance->hdd, identity))
-    remedy_append(error, instance,
+  else if (!is_mistyped && !is_smaller && cache_identify_hdd(assembly->hdd, identity))
+    remedy_append(error, assembly,
                   "; %s. Only if you are sure that it is the right one, much changed, write the "
                   "dirty blocks to it with `hybridctl drain --hdd-identity %s " DISKS
                   "{state-dir}`",
                   first, identity);
   else
-    remedy_append(error, instance, "; %s", first);
+    remedy_append(error, assembly, "; %s", first);
 }
 
 /* `last_resort` is left out where the damage can be undone. */
-static void advise_on_metadata(const struct instance *instance, const char *last_resort,
+static void advise_on_metadata(const struct assembly *assembly, const char *last_resort,
                                struct error *error) {
-  if (cache_is_cut_short(instance->ssd))
-    remedy_append(error, instance, "; restore its size, or copy the rest of it");
+  if (cache_is_cut_short(assembly->ssd))
+    remedy_append(error, assembly, "; restore its size, or copy the rest of it");
   else
-    remedy_append(error, instance,
+    remedy_append(error, assembly,
                   ". Rule out a bad cable or a bad copy of the SSD first. If the damage is real, "
                   "any dirty data is lost, and %s",
                   last_resort);
 }
 
-int guard_explain_refusal(const struct instance *instance, int result, struct error *error) {
-  if (!instance->ssd)
+int guard_explain_refusal(const struct assembly *assembly, int result, struct error *error) {
+  if (!assembly->ssd)
     return result;
-  if (result == -ENODATA && cache_signature(instance->ssd) == SIGNATURE_NONE)
-    return explain_no_cache(instance, error);
+  if (result == -ENODATA && cache_signature(assembly->ssd) == SIGNATURE_NONE)
+    return explain_no_cache(assembly, error);
   if (result != -EXDEV && result != -ESTALE && result != -EBADMSG)
     return result;
-  if (are_swapped(instance))
-    return refuse_swapped(instance, error);
+  if (are_swapped(assembly))
+    return refuse_swapped(assembly, error);
   if (result == -EXDEV)
-    advise_on_wrong_hdd(instance, error);
+    advise_on_wrong_hdd(assembly, error);
   else if (result == -ESTALE) /* There are two histories, and no step keeps both. */
     remedy_append(
-        error, instance,
+        error, assembly,
         ". If it is the right disk, keep the SSD's data with `hybridctl drain --force " DISKS
         "{state-dir}`, or else the HDD's with " ABANDON "; then check the filesystem");
-  else if (inspect(instance->ssd, NULL, NULL).result == -EBADMSG) /* and not a file in state-dir */
-    advise_on_metadata(instance, ABANDON " frees the disks", error);
+  else if (inspect(assembly->ssd, NULL, NULL).result == -EBADMSG) /* and not a file in state-dir */
+    advise_on_metadata(assembly, ABANDON " frees the disks", error);
   return result;
 }
 
-void guard_explain_read_only_ssd(const struct instance *instance, struct error *error) {
-  if (cache_signature(instance->ssd) != SIGNATURE_NONE)
-    remedy_append(error, instance,
+void guard_explain_read_only_ssd(const struct assembly *assembly, struct error *error) {
+  if (cache_signature(assembly->ssd) != SIGNATURE_NONE)
+    remedy_append(error, assembly,
                   ". If the SSD is worn out and has locked itself, " DRAIN
                   " still saves its dirty data, and hybridctl detach then frees the HDD");
 }
 
-void guard_explain_damage(const struct instance *instance, struct error *error) {
-  remedy_append(error, instance,
+void guard_explain_damage(const struct assembly *assembly, struct error *error) {
+  remedy_append(error, assembly,
                 ". If the SSD fails to read them, a copy made with ddrescue may have them. "
                 "Otherwise overwrite each whole through the cache, or save all the rest with " DRAIN
                 " and only then give them up with " ABANDON);
 }
 
-void guard_explain_difference(const struct instance *instance, struct error *error) {
-  remedy_append(error, instance,
+void guard_explain_difference(const struct assembly *assembly, struct error *error) {
+  remedy_append(error, assembly,
                 ". If the HDD is damaged, the cache has the good data: serve it, and copy the "
                 "device. If the HDD was written on purpose, run " DRAIN " and then " ABANDON);
 }
 
 /* ---- Formatting ---- */
 
-static int refuse_dirty_cache(const struct instance *instance, struct error *error) {
-  struct inspection cache = inspect(instance->ssd, NULL, instance->markers);
+static int refuse_dirty_cache(const struct assembly *assembly, struct error *error) {
+  struct inspection cache = inspect(assembly->ssd, NULL, assembly->markers);
   /* If the cache opens without the markers, it is they that call it detached or cannot be read. */
-  bool is_whole = !cache.result || !inspect(instance->ssd, NULL, NULL).result;
+  bool is_whole = !cache.result || !inspect(assembly->ssd, NULL, NULL).result;
   if (cache.result == -ENODATA && is_whole)
     return 0;
   if (cache.result) {
     bool is_damaged = cache.result == -EBADMSG && !is_whole;
-    fail(error, 0, "%s may hold dirty data: %s", instance->ssd->name, cache.cause.text);
+    fail(error, 0, "%s may hold dirty data: %s", assembly->ssd->name, cache.cause.text);
     if (is_damaged)
-      advise_on_metadata(instance, "`hybridctl format --force " DISKS "` starts anew", error);
+      advise_on_metadata(assembly, "`hybridctl format --force " DISKS "` starts anew", error);
     return is_damaged ? -EBADMSG : -EEXIST;
   }
   if (!cache.dirty_blocks)
     return 0;
-  fail(error, 0, "%s holds a cache with %" PRIu64 " dirty blocks", instance->ssd->name,
+  fail(error, 0, "%s holds a cache with %" PRIu64 " dirty blocks", assembly->ssd->name,
        cache.dirty_blocks);
-  if (is_cache_of(instance->ssd, instance->hdd, instance->markers))
-    remedy_append(error, instance, ": save them first with " DRAIN);
+  if (is_cache_of(assembly->ssd, assembly->hdd, assembly->markers))
+    remedy_append(error, assembly, ": save them first with " DRAIN);
   else
-    remedy_append(error, instance,
+    remedy_append(error, assembly,
                   " for another HDD: save them first with `hybridctl drain --ssd {ssd} --hdd "
                   "HDD{state-dir}`. If that disk is gone for good, see hybridctl format --help");
   return -EEXIST;
 }
 
-static int refuse_used_ssd(const struct instance *instance, struct error *error) {
-  struct device *ssd = instance->ssd;
+static int refuse_used_ssd(const struct assembly *assembly, struct error *error) {
+  struct device *ssd = assembly->ssd;
   enum signature signature = cache_signature(ssd);
   if (signature == SIGNATURE_PRESENT)
-    return refuse_dirty_cache(instance, error);
+    return refuse_dirty_cache(assembly, error);
   struct device_contents contents;
   int found = find_contents(ssd, &contents, error);
-  int result = found < 0 ? found : refuse_cache_as_hdd(instance, EEXIST, error);
+  int result = found < 0 ? found : refuse_cache_as_hdd(assembly, EEXIST, error);
   if (!result && signature == SIGNATURE_REMNANT)
-    result = found ? refuse_buried_cache(instance, &contents, error)
-                   : refuse_dirty_cache(instance, error);
+    result = found ? refuse_buried_cache(assembly, &contents, error)
+                   : refuse_dirty_cache(assembly, error);
   if (result)
     return result;
   if (found)
-    return refuse_to_erase(instance, contents.text, error);
+    return refuse_to_erase(assembly, contents.text, error);
   /* Most used SSDs hold leftovers. One that is larger than its HDD is more likely the data disk,
    * encrypted or in a format that has no signature. */
-  if (signature == SIGNATURE_NONE && is_larger_than_hdd(instance) && !is_unused(ssd))
-    return refuse_to_erase(instance, "data of an unknown kind", error);
+  if (signature == SIGNATURE_NONE && is_larger_than_hdd(assembly) && !is_unused(ssd))
+    return refuse_to_erase(assembly, "data of an unknown kind", error);
   return 0;
 }
 
@@ -308,23 +308,23 @@ static bool describe_container(struct device *hdd, struct error *description) {
 
 /* Only a file is refused: hypervisors keep images on block devices on purpose. Nor is a disk that
  * is cached already, since its header may be a client's data. */
-static int refuse_container(const struct instance *instance, struct error *error) {
+static int refuse_container(const struct assembly *assembly, struct error *error) {
   struct error description;
-  if (!is_file(instance->hdd) || !describe_container(instance->hdd, &description) ||
-      is_cache_of(instance->ssd, instance->hdd, instance->markers))
+  if (!is_file(assembly->hdd) || !describe_container(assembly->hdd, &description) ||
+      is_cache_of(assembly->ssd, assembly->hdd, assembly->markers))
     return 0;
   return fail(error, EMEDIUMTYPE, "%s", description.text);
 }
 
-int guard_format(const struct instance *instance, bool force, struct error *error) {
-  if (are_swapped(instance) &&
-      (!force || inspect(instance->hdd, NULL, instance->markers).dirty_blocks))
-    return refuse_swapped(instance, error);
-  int result = guard_hardware(instance, error);
+int guard_format(const struct assembly *assembly, bool force, struct error *error) {
+  if (are_swapped(assembly) &&
+      (!force || inspect(assembly->hdd, NULL, assembly->markers).dirty_blocks))
+    return refuse_swapped(assembly, error);
+  int result = guard_hardware(assembly, error);
   if (!result && !force)
-    result = refuse_used_ssd(instance, error);
+    result = refuse_used_ssd(assembly, error);
   if (!result && !force)
-    result = refuse_container(instance, error);
+    result = refuse_container(assembly, error);
   return result;
 }
 
@@ -339,9 +339,9 @@ static int refuse_zoned(const struct device *disk, const char *role, struct erro
               role, disk->name);
 }
 
-int guard_hardware(const struct instance *instance, struct error *error) {
-  int result = refuse_zoned(instance->ssd, "SSD", error);
-  return result ? result : refuse_zoned(instance->hdd, "HDD", error);
+int guard_hardware(const struct assembly *assembly, struct error *error) {
+  int result = refuse_zoned(assembly->ssd, "SSD", error);
+  return result ? result : refuse_zoned(assembly->hdd, "HDD", error);
 }
 
 void guard_warn_of_clear_cache(const struct options *options, const struct logger *logger) {
@@ -355,21 +355,21 @@ void guard_warn_of_clear_cache(const struct options *options, const struct logge
              options->hdd, options->ssd);
 }
 
-static void warn_of_container(const struct instance *instance) {
+static void warn_of_container(const struct assembly *assembly) {
   struct error description;
-  if (describe_container(instance->hdd, &description))
-    log_line(&instance->logger, LOG_TROUBLE, "%s", description.text);
+  if (describe_container(assembly->hdd, &description))
+    log_line(&assembly->logger, LOG_TROUBLE, "%s", description.text);
 }
 
-void guard_warn_at_setup(const struct instance *instance) {
-  warn_of_container(instance);
-  guard_warn_of_clear_cache(&instance->options, &instance->logger);
+void guard_warn_at_setup(const struct assembly *assembly) {
+  warn_of_container(assembly);
+  guard_warn_of_clear_cache(&assembly->options, &assembly->logger);
 }
 
-void guard_warn_at_start(const struct instance *instance) {
+void guard_warn_at_start(const struct assembly *assembly) {
   struct error trouble;
-  if (guard_hardware(instance, &trouble))
-    log_line(&instance->logger, LOG_TROUBLE, "%s", trouble.text);
-  if (is_file(instance->hdd))
-    warn_of_container(instance);
+  if (guard_hardware(assembly, &trouble))
+    log_line(&assembly->logger, LOG_TROUBLE, "%s", trouble.text);
+  if (is_file(assembly->hdd))
+    warn_of_container(assembly);
 }

@@ -1,33 +1,33 @@
 /* Every decision about what the two disks hold, and all advice on it. The engine states only the
  * cause of a refusal. Advice here names a step that loses data only when no step saves it.
  *
- * An instance that is passed here has its disks open. Nothing here writes to them. */
+ * An assembly that is passed here has its disks open. Nothing here writes to them. */
 #pragma once
 
-#include "core/server/instance.h"
+#include "core/server/assembly.h"
 
 /* Before cache_open: -EEXIST if the SSD has been put to another use, -EXDEV if the disks are
  * swapped as well. */
-int guard_open(const struct instance *instance, struct error *error);
+int guard_open(const struct assembly *assembly, struct error *error);
 /* After cache_open has failed with `result`: adds the remedy to `error`. Returns `result`, or
  * -EXDEV if the disks are swapped. */
-int guard_explain_refusal(const struct instance *instance, int result, struct error *error);
+int guard_explain_refusal(const struct assembly *assembly, int result, struct error *error);
 /* After an SSD that can be read has refused to be written: adds the remedy to `error`. */
-void guard_explain_read_only_ssd(const struct instance *instance, struct error *error);
+void guard_explain_read_only_ssd(const struct assembly *assembly, struct error *error);
 /* After a drain or a check has found damaged dirty blocks: adds the remedy to `error`. */
-void guard_explain_damage(const struct instance *instance, struct error *error);
+void guard_explain_damage(const struct assembly *assembly, struct error *error);
 /* The same, after a check has found clean blocks that differ from the HDD. */
-void guard_explain_difference(const struct instance *instance, struct error *error);
+void guard_explain_difference(const struct assembly *assembly, struct error *error);
 
 /* Whether the SSD may be made a cache for the HDD. `force` lifts the refusals that protect what the
  * SSD holds, unless the disks are certainly swapped and there is dirty data to lose. */
-int guard_format(const struct instance *instance, bool force, struct error *error);
+int guard_format(const struct assembly *assembly, bool force, struct error *error);
 /* Refuses disks on which no cache can work, whatever they hold. */
-int guard_hardware(const struct instance *instance, struct error *error);
+int guard_hardware(const struct assembly *assembly, struct error *error);
 
 /* These log what does not justify a refusal. A cache that exists must always start, since it may
  * hold the only copy of some data. */
-void guard_warn_at_setup(const struct instance *instance);
-void guard_warn_at_start(const struct instance *instance);
+void guard_warn_at_setup(const struct assembly *assembly);
+void guard_warn_at_start(const struct assembly *assembly);
 /* The part of guard_warn_at_setup that needs only the names of the disks. */
 void guard_warn_of_clear_cache(const struct options *options, const struct logger *logger);

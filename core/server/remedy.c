@@ -66,7 +66,7 @@ static struct line fill_in(const char *advice, const char *ssd, const char *hdd,
   return line;
 }
 
-void remedy_append(struct error *error, const struct instance *instance, const char *format, ...) {
+void remedy_append(struct error *error, const struct assembly *assembly, const char *format, ...) {
   if (!error)
     return;
   struct error advice;
@@ -75,8 +75,8 @@ void remedy_append(struct error *error, const struct instance *instance, const c
   vsnprintf(advice.text, sizeof advice.text, format, arguments);
   va_end(arguments);
 
-  const struct options *options = &instance->options;
-  bool has_dir = !instance->has_default_state_dir;
+  const struct options *options = &assembly->options;
+  bool has_dir = !assembly->has_default_state_dir;
   size_t cause_length = strlen(error->text), most = sizeof error->text - 1;
   struct line line = fill_in(advice.text, options->ssd, *options->hdd ? options->hdd : "HDD",
                              has_dir ? options->state_dir : NULL);

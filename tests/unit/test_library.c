@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #include "core/base/util.h"
-#include "core/server/instance.h"
+#include "core/server/assembly.h"
 #include "include/hybrid.h"
 
 #include <cmocka.h>
@@ -30,15 +30,15 @@ static int make_disks(void **state) {
   make_image("a", DISK_SIZE);
   make_image("b", DISK_SIZE);
   make_image("ssd", 16 * MIB);
-  static struct instance instance;
-  instance_init(&instance, (struct logger){NULL, NULL});
-  strcpy(instance.options.ssd, "ssd");
-  strcpy(instance.options.hdd, "b");
+  static struct assembly assembly;
+  assembly_init(&assembly, (struct logger){NULL, NULL});
+  strcpy(assembly.options.ssd, "ssd");
+  strcpy(assembly.options.hdd, "b");
   struct error error;
   struct format_result made;
-  return instance_open_disks(&instance, ACCESS_READ_WRITE, ACCESS_READ_ONLY, &error) ||
-         cache_format(instance.ssd, instance.hdd, &(struct format_request){0}, &made, &error) ||
-         instance_close(&instance, &error);
+  return assembly_open_disks(&assembly, ACCESS_READ_WRITE, ACCESS_READ_ONLY, &error) ||
+         cache_format(assembly.ssd, assembly.hdd, &(struct format_request){0}, &made, &error) ||
+         assembly_close(&assembly, &error);
 }
 
 static struct hybrid *must_open(const char *const *options) {

@@ -2,12 +2,12 @@
 
 #include "tools/hybridctl/offline.h"
 
-static void summarise(struct instance *instance, const struct check_result *found) {
+static void summarise(struct assembly *assembly, const struct check_result *found) {
   struct cache_status status;
-  cache_status(instance->cache, &status);
+  cache_status(assembly->cache, &status);
   printf("Checked the metadata and %" PRIu64 " cached blocks (%" PRIu64 " dirty)%s.\n",
          found->checked_blocks, status.dirty_blocks,
-         instance->hdd ? ", and compared the clean ones with the HDD" : "");
+         assembly->hdd ? ", and compared the clean ones with the HDD" : "");
   if (status.counters.metadata_repairs)
     printf("Damaged metadata pages with a good second copy: %" PRIu64
            ". The next start repairs them.\n",
@@ -20,19 +20,19 @@ static void summarise(struct instance *instance, const struct check_result *foun
 }
 
 static int run_check(const struct arguments *arguments) {
-  struct instance instance;
-  int status = offline_prepare(arguments, HDD_OPTIONAL, &instance);
+  struct assembly assembly;
+  int status = offline_prepare(arguments, HDD_OPTIONAL, &assembly);
   if (status)
     return status;
   catch_interrupts();
   struct error error;
   struct check_result found;
-  int result = offline_open(&instance, OPEN_TO_INSPECT, &error);
+  int result = offline_open(&assembly, OPEN_TO_INSPECT, &error);
   if (!result)
-    result = offline_check(&instance, &found, &error);
+    result = offline_check(&assembly, &found, &error);
   if (!result)
-    summarise(&instance, &found);
-  return conclude(offline_close(&instance, result, &error), &error);
+    summarise(&assembly, &found);
+  return conclude(offline_close(&assembly, result, &error), &error);
 }
 
 const struct command check_command = {

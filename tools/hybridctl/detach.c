@@ -6,49 +6,49 @@
 #include "tools/hybridctl/service.h"
 
 /* A cache that cannot be wiped is retired by a note in state-dir. */
-static int retire(struct instance *instance, struct error *error) {
-  if (!instance->cache)
+static int retire(struct assembly *assembly, struct error *error) {
+  if (!assembly->cache)
     return fail(error, EIO,
                 "the cache on %s can be neither read nor wiped: use the HDD alone, check any "
                 "filesystem on it, and do not use that SSD again",
-                instance->ssd->name);
-  instance->ssd_is_read_only = true;
+                assembly->ssd->name);
+  assembly->ssd_is_read_only = true;
   /* retirement_finish must not take a missing state-dir for a missing SSD. */
-  if (cache_retire(instance->cache, error))
+  if (cache_retire(assembly->cache, error))
     return -EROFS;
-  offline_point_to_note(instance);
+  offline_point_to_note(assembly);
   return 0;
 }
 
-static int wipe(struct instance *instance, struct error *error) {
+static int wipe(struct assembly *assembly, struct error *error) {
   if (interrupted())
     return -EINTR;
-  if (instance->ssd_is_read_only || cache_wipe(instance->ssd, error))
-    return retire(instance, error);
-  if (!instance->cache)
+  if (assembly->ssd_is_read_only || cache_wipe(assembly->ssd, error))
+    return retire(assembly, error);
+  if (!assembly->cache)
     return 0;
   /* The marker goes last: had the wipe been cut short, it would keep the cache from serving stale
    * blocks. One that cannot be removed is harmless, since no cache will have its id again. */
   struct cache_status status;
-  cache_status(instance->cache, &status);
-  instance->markers->remove(instance->markers, status.id);
+  cache_status(assembly->cache, &status);
+  assembly->markers->remove(assembly->markers, status.id);
   return 0;
 }
 
-static int drain_and_wipe(struct instance *instance, struct error *error) {
+static int drain_and_wipe(struct assembly *assembly, struct error *error) {
   struct check_result found;
-  int result = offline_open(instance, OPEN_TO_WRITE, error);
+  int result = offline_open(assembly, OPEN_TO_WRITE, error);
   if (!result)
-    result = offline_drain(instance, error);
+    result = offline_drain(assembly, error);
   if (!result)
-    result = offline_check(instance, &found, error);
+    result = offline_check(assembly, &found, error);
   if (!result)
-    result = instance_stop(instance, error);
+    result = assembly_stop(assembly, error);
   if (!result)
-    result = wipe(instance, error);
+    result = wipe(assembly, error);
   if (!result)
     printf("Detached: the HDD is complete and safe to use alone%s.\n",
-           instance->ssd_is_read_only ? "" : ", and the SSD is free");
+           assembly->ssd_is_read_only ? "" : ", and the SSD is free");
   return result;
 }
 
@@ -59,23 +59,23 @@ static int refuse_wrong_pair(const struct options *options, struct error *error)
 }
 
 /* The HDD's data stays as it is. */
-static int abandon_and_wipe(struct instance *instance, struct error *error) {
-  int result = instance_refuse_overlap(&instance->options, error);
+static int abandon_and_wipe(struct assembly *assembly, struct error *error) {
+  int result = assembly_refuse_overlap(&assembly->options, error);
   if (result)
     return result;
-  result = offline_open_ssd_alone(instance, ACCESS_READ_WRITE, error);
-  bool unreadable = instance->ssd && (result == -EBADMSG || result == -EIO);
-  if (result && !(unreadable && cache_signature(instance->ssd) != SIGNATURE_NONE))
+  result = offline_open_ssd_alone(assembly, ACCESS_READ_WRITE, error);
+  bool unreadable = assembly->ssd && (result == -EBADMSG || result == -EIO);
+  if (result && !(unreadable && cache_signature(assembly->ssd) != SIGNATURE_NONE))
     return result;
 
   struct progress list;
   progress_begin(&list, "listing", "abandoned");
   if (!unreadable)
-    cache_list_dirty(instance->cache, &list.observer);
+    cache_list_dirty(assembly->cache, &list.observer);
   if (fflush(stdout) != 0 || ferror(stdout))
     return fail(error, EIO, "cannot write the list of abandoned data (%s), so nothing was wiped",
                 strerror(errno));
-  if ((result = wipe(instance, error)))
+  if ((result = wipe(assembly, error)))
     return result;
   if (unreadable)
     puts("Detached. The metadata was damaged, so what was abandoned cannot be listed:\n"
@@ -91,19 +91,19 @@ static int abandon_and_wipe(struct instance *instance, struct error *error) {
 
 static int run_detach(const struct arguments *arguments) {
   bool abandon = arguments->flag[FLAG_ABANDON_DIRTY];
-  struct instance instance;
-  int status = offline_prepare(arguments, abandon ? HDD_OPTIONAL : HDD_REQUIRED, &instance);
+  struct assembly assembly;
+  int status = offline_prepare(arguments, abandon ? HDD_OPTIONAL : HDD_REQUIRED, &assembly);
   if (status)
     return status;
   struct retirement plan;
-  retirement_plan(&plan, arguments->name, instance.options.ssd);
+  retirement_plan(&plan, arguments->name, assembly.options.ssd);
   catch_interrupts();
   struct error error;
   int result =
-      abandon && arguments->flag[FLAG_HDD] ? refuse_wrong_pair(&instance.options, &error) : 0;
+      abandon && arguments->flag[FLAG_HDD] ? refuse_wrong_pair(&assembly.options, &error) : 0;
   if (!result)
-    result = abandon ? abandon_and_wipe(&instance, &error) : drain_and_wipe(&instance, &error);
-  result = offline_close(&instance, result, &error);
+    result = abandon ? abandon_and_wipe(&assembly, &error) : drain_and_wipe(&assembly, &error);
+  result = offline_close(&assembly, result, &error);
   return conclude(retirement_finish(&plan, result, abandon, &error), &error);
 }
 

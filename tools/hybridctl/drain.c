@@ -37,19 +37,19 @@ static int drain_running(const struct server *server) {
 }
 
 static int drain_stopped(const struct arguments *arguments) {
-  struct instance instance;
-  int status = offline_prepare(arguments, HDD_REQUIRED, &instance);
+  struct assembly assembly;
+  int status = offline_prepare(arguments, HDD_REQUIRED, &assembly);
   if (status)
     return status;
   struct error error;
-  instance.vouched_identity = arguments->flag[FLAG_HDD_IDENTITY];
+  assembly.vouched_identity = arguments->flag[FLAG_HDD_IDENTITY];
   bool force = arguments->flag[FLAG_FORCE];
-  int result = offline_open(&instance, force ? OPEN_TO_WRITE_CHANGED_HDD : OPEN_TO_WRITE, &error);
+  int result = offline_open(&assembly, force ? OPEN_TO_WRITE_CHANGED_HDD : OPEN_TO_WRITE, &error);
   if (!result)
-    result = offline_drain(&instance, &error);
-  if (!result && instance.ssd_is_read_only)
-    offline_point_to_note(&instance);
-  result = offline_close(&instance, result, &error);
+    result = offline_drain(&assembly, &error);
+  if (!result && assembly.ssd_is_read_only)
+    offline_point_to_note(&assembly);
+  result = offline_close(&assembly, result, &error);
   if (!result)
     puts("Drained: the HDD is complete, and safe to use alone.");
   return conclude(result, &error);

@@ -127,16 +127,16 @@ static bool is_rival(const char *name, const struct options *other, void *contex
 static int verify_disks(const struct options *options, struct error *error) {
   if (config_find(is_rival, &(struct rivalry){options, error}))
     return -EBUSY;
-  struct instance instance;
-  instance_init(&instance, (struct logger){NULL, NULL});
-  instance.options = *options;
-  int result = offline_open(&instance, OPEN_TO_INSPECT, error);
+  struct assembly assembly;
+  assembly_init(&assembly, (struct logger){NULL, NULL});
+  assembly.options = *options;
+  int result = offline_open(&assembly, OPEN_TO_INSPECT, error);
   if (!result)
-    result = guard_hardware(&instance, error);
-  instance.logger.write = offline_log; /* Only the warnings that follow are worth showing. */
+    result = guard_hardware(&assembly, error);
+  assembly.logger.write = offline_log; /* Only the warnings that follow are worth showing. */
   if (!result)
-    guard_warn_at_setup(&instance);
-  return offline_close(&instance, result, error);
+    guard_warn_at_setup(&assembly);
+  return offline_close(&assembly, result, error);
 }
 
 /* The file is what hides the HDD. If a power cut lost it, the next boot could mount the bare HDD

@@ -11,26 +11,26 @@
 #define LEAST_BLOCK (4 * KIB)
 #define MOST_BLOCK (64 * KIB)
 
-/* `instance` has the options of an offline command, so the server's are loaded afresh. `name` is
+/* `assembly` has the options of an offline command, so the server's are loaded afresh. `name` is
  * NULL for a cache that will be served by hand. */
-static struct memory_text memory_to_serve(const char *name, const struct instance *instance,
+static struct memory_text memory_to_serve(const char *name, const struct assembly *assembly,
                                           uint32_t block_size) {
   struct options options;
   options_init(&options);
   if (name)
     config_load(name, &options, NULL); /* offline_prepare has found the file good */
-  uint64_t bytes = cache_memory(instance->ssd->size, block_size, instance->hdd->size, &options);
+  uint64_t bytes = cache_memory(assembly->ssd->size, block_size, assembly->hdd->size, &options);
   return server_memory_text(bytes, &options, name ? UNIT_THREADS : NBDKIT_DEFAULT_THREADS);
 }
 
-static void describe(const char *name, const struct instance *instance,
+static void describe(const char *name, const struct assembly *assembly,
                      const struct format_result *made) {
-  printf("Formatted %s as cache %016" PRIx64 " for %s (%s).\n", instance->ssd->name, made->id,
-         instance->hdd->name, size_text(instance->hdd->size).text);
+  printf("Formatted %s as cache %016" PRIx64 " for %s (%s).\n", assembly->ssd->name, made->id,
+         assembly->hdd->name, size_text(assembly->hdd->size).text);
   printf("It holds %s, in %" PRIu32 " blocks of %s.\n",
          size_text((uint64_t)made->capacity_blocks * made->block_size).text, made->capacity_blocks,
          size_text(made->block_size).text);
-  printf("Serving it takes %s.\n", memory_to_serve(name, instance, made->block_size).text);
+  printf("Serving it takes %s.\n", memory_to_serve(name, assembly, made->block_size).text);
 }
 
 static int run_format(const struct arguments *arguments) {
@@ -42,27 +42,27 @@ static int run_format(const struct arguments *arguments) {
                     excerpt(typed).text);
   /* guard_format decides what may be erased, so the engine need not read the old cache again. */
   struct format_request request = {.block_size = (uint32_t)size, .force = true};
-  struct instance instance;
-  int status = offline_prepare(arguments, HDD_REQUIRED, &instance);
+  struct assembly assembly;
+  int status = offline_prepare(arguments, HDD_REQUIRED, &assembly);
   if (status)
     return status;
 
   struct error error;
   struct format_result made;
-  int result = offline_open_disks(&instance, ACCESS_READ_WRITE, ACCESS_READ_ONLY, &error);
+  int result = offline_open_disks(&assembly, ACCESS_READ_WRITE, ACCESS_READ_ONLY, &error);
   if (!result)
-    result = guard_format(&instance, arguments->flag[FLAG_FORCE], &error);
+    result = guard_format(&assembly, arguments->flag[FLAG_FORCE], &error);
   if (!result)
-    result = cache_format(instance.ssd, instance.hdd, &request, &made, &error);
+    result = cache_format(assembly.ssd, assembly.hdd, &request, &made, &error);
   /* Only now, since cache_format may still refuse. A signature that stayed in the space that the
    * cache never writes would let RAID or LVM take the SSD back at the next boot. */
   if (!result)
-    result = device_wipe_signatures(instance.ssd, &error);
+    result = device_wipe_signatures(assembly.ssd, &error);
   if (!result) {
-    guard_warn_at_setup(&instance);
-    describe(arguments->name, &instance, &made);
+    guard_warn_at_setup(&assembly);
+    describe(arguments->name, &assembly, &made);
   }
-  return conclude(offline_close(&instance, result, &error), &error);
+  return conclude(offline_close(&assembly, result, &error), &error);
 }
 
 const struct command format_command = {

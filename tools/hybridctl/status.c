@@ -3,17 +3,17 @@
 #include "tools/hybridctl/report.h"
 
 static int read_stopped(const struct arguments *arguments, struct report *report) {
-  struct instance instance;
-  int status = offline_prepare(arguments, HDD_OPTIONAL, &instance);
+  struct assembly assembly;
+  int status = offline_prepare(arguments, HDD_OPTIONAL, &assembly);
   if (status)
     return status;
   struct error error;
-  int result = arguments->name ? offline_open_ssd_alone(&instance, ACCESS_READ_ONLY, &error)
-                               : offline_open(&instance, OPEN_TO_INSPECT, &error);
+  int result = arguments->name ? offline_open_ssd_alone(&assembly, ACCESS_READ_ONLY, &error)
+                               : offline_open(&assembly, OPEN_TO_INSPECT, &error);
   if (!result)
-    cache_status(instance.cache, &report->status);
+    cache_status(assembly.cache, &report->status);
   report->status.memory_bytes = 0; /* this process's, which says nothing of a server's */
-  return conclude(offline_close(&instance, result, &error), &error);
+  return conclude(offline_close(&assembly, result, &error), &error);
 }
 
 static int read_running(const struct arguments *arguments, struct report *report) {

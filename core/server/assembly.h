@@ -6,8 +6,8 @@
 
 #define HELD_LINES 8
 
-/* Must not move between instance_init and instance_close. */
-struct instance {
+/* Must not move between assembly_init and assembly_close. */
+struct assembly {
   struct options options;
   struct device *ssd, *hdd; /* NULL where `options` names none */
   struct marker_store *markers;
@@ -33,28 +33,28 @@ struct instance {
 };
 
 /* The caller then fills in `options`. */
-void instance_init(struct instance *instance, struct logger logger);
+void assembly_init(struct assembly *assembly, struct logger logger);
 /* Ends the threads and all writing, but keeps the disks open. Returns what cache_stop does. */
-int instance_stop(struct instance *instance, struct error *error);
+int assembly_stop(struct assembly *assembly, struct error *error);
 /* Stops if need be and frees everything, after any failure too. */
-int instance_close(struct instance *instance, struct error *error);
+int assembly_close(struct assembly *assembly, struct error *error);
 
 /* ---- Serving ---- */
 
 /* Opens the disks and the control socket, and recovers. Starts no thread, so a fork may follow. */
-int instance_open(struct instance *instance, struct error *error);
-int instance_start(struct instance *instance, struct error *error);
+int assembly_open(struct assembly *assembly, struct error *error);
+int assembly_start(struct assembly *assembly, struct error *error);
 
-/* ---- The steps of instance_open, for work on a stopped cache ---- */
+/* ---- The steps of assembly_open, for work on a stopped cache ---- */
 
 enum open_purpose { OPEN_TO_WRITE, OPEN_TO_WRITE_CHANGED_HDD, OPEN_TO_INSPECT };
 
-int instance_refuse_overlap(const struct options *options, struct error *error);
-int instance_open_disks(struct instance *instance, enum device_access ssd_access,
+int assembly_refuse_overlap(const struct options *options, struct error *error);
+int assembly_open_disks(struct assembly *assembly, enum device_access ssd_access,
                         enum device_access hdd_access, struct error *error);
 /* Fails as cache_open does, with -EEXIST if the SSD has been put to another use, or with -EXDEV if
  * the disks are swapped. */
-int instance_open_cache(struct instance *instance, enum open_purpose purpose, struct error *error);
+int assembly_open_cache(struct assembly *assembly, enum open_purpose purpose, struct error *error);
 
 /* ---- For a process that does nothing but serve ---- */
 

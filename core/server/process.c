@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 #include "core/base/util.h"
-#include "core/server/instance.h"
+#include "core/server/assembly.h"
 
 /* Every later mapping, each thread's stack included, counts against the limit in full. */
 #define AMPLE_LOCK_LIMIT (64 * GIB)
