@@ -1,8 +1,9 @@
-/* Adaptive replacement (Megiddo and Modha, FAST 2003). The paper's T1 and T2 are the two queues,
- * and B1 and B2 their ghosts.
+/* Adaptive replacement (Megiddo and Modha, FAST 2003). The paper's T1 and T2 are the two queues. B1
+ * and B2 are their ghosts: the numbers of the blocks that each queue evicted.
  *
  * The paper handles a miss in one step. Here any number of evictions may come before the insert,
- * so a ghost notes that it has moved the target, and the ghosts are trimmed at the insert. */
+ * and the target must move only once for a miss. So a ghost notes that it has moved the target, and
+ * the ghosts are trimmed only at the insert. */
 #include <math.h>
 
 #include "policies/parts/block_index.h"
@@ -26,7 +27,8 @@ struct arc {
 
 static void arc_setup(void *state, const struct rule_env *env, struct arena *arena) {
   struct arc *arc = state;
-  uint32_t entries = env_share(env, 1) + 1; /* one for the victim, until the insert */
+  /* One extra entry holds the victim between an eviction and the insert that follows. */
+  uint32_t entries = env_share(env, 1) + 1;
   two_queues_setup(state, env, arena);
   block_index_setup(&arc->ghost_index, entries, arena);
   ARENA_ARRAY(arena, arc->ghost_links, entries);

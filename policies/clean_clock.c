@@ -1,7 +1,8 @@
-/* Clock that takes an unreferenced clean block before an unreferenced dirty one.
+/* Clock that evicts an unreferenced clean block before an unreferenced dirty one.
  *
- * The hand parks the unreferenced dirty blocks that it passes, so it meets each only once. The host
- * does not say when it cleans a block, so each eviction looks at a few parked ones. */
+ * The hand moves each unreferenced dirty block that it passes to a second queue ("parks" it), so
+ * that it does not pass it again on every turn. The host does not say when it cleans a block, so
+ * each eviction checks whether a few of the parked blocks have become clean. */
 #include "policies/parts/two_queues.h"
 
 enum { DIAL, PARKED };

@@ -13,7 +13,9 @@ struct crfp {
   uint16_t *out_hits; /* by entry of `out` */
   uint32_t out_length;
   bool by_frequency;
-  uint64_t returned, strangers; /* H and O: blocks that entered since the last switch */
+  /* The paper's H and O: of the blocks that entered since the last switch, those that were recent
+   * victims and those that were not. */
+  uint64_t returned, strangers;
 };
 
 static void crfp_setup(void *state, const struct rule_env *env, struct arena *arena) {
@@ -21,7 +23,8 @@ static void crfp_setup(void *state, const struct rule_env *env, struct arena *ar
   queue_setup(&crfp->recency, env, arena);
   frequency_setup(&crfp->frequency, env, arena);
   crfp->out_length = env_share(env, env->config.tunables.out_size);
-  ghost_list_setup(&crfp->out, crfp->out_length + 1, arena); /* the victim, until the insert */
+  /* One extra entry holds the victim between an eviction and the insert that follows. */
+  ghost_list_setup(&crfp->out, crfp->out_length + 1, arena);
   ARENA_ARRAY(arena, crfp->out_hits, crfp->out_length + 1);
 }
 
@@ -55,7 +58,8 @@ static bool enter(struct crfp *crfp, slot_no slot) {
   return entry != NO_ENTRY;
 }
 
-/* Not counted: a warm start would otherwise weigh as a whole cache of strangers. */
+/* An adopted block is not counted. Otherwise a start with a full cache would look like a flood of
+ * new blocks, and delay the next switch. */
 static void crfp_adopt(void *state, slot_no slot) {
   enter(state, slot);
 }

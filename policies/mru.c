@@ -10,7 +10,7 @@ static slot_no mru_evict(void *state, block_no incoming) {
       queue_remove(queue, newest);
       return newest;
     }
-    queue->order.oldest = newest; /* out of the next search's way */
+    queue->order.oldest = newest; /* so that the next search does not meet it first */
   }
   return NO_SLOT;
 }

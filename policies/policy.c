@@ -43,7 +43,8 @@ static const struct policy_row {
     {{"opt", NULL, "knows the future: the ceiling", true}, &opt_rule, &admit_all},
 };
 
-/* Each has memory of its own, so that it can pass to the next policy alone. */
+/* A rule with its state. Each has its own arena, so that policy_inherit can pass one rule to the
+ * next policy without the other. */
 struct bound_rule {
   struct rule rule;
   const struct rule *source;
@@ -141,7 +142,8 @@ void policy_destroy(struct policy *policy) {
   free(policy);
 }
 
-/* A rule sizes its lists by the tunables once, but reads the other settings as it goes. */
+/* A rule sizes its lists from the tunables at setup, so its state fits only the same tunables. It
+ * reads the other settings at each call, so those may differ. */
 static bool inherit_rule(struct bound_rule *heir, struct bound_rule *old) {
   if (heir->source != old->source ||
       !policy_tunables_equal(&heir->env->config.tunables, &old->env->config.tunables))

@@ -39,7 +39,7 @@ struct policy_host {
 
 #define POLICY_NAME_SIZE 24
 
-/* Holds no pointers, so a copy is complete. */
+/* This holds no pointers, so it can be copied by assignment. */
 struct policy_config {
   char name[POLICY_NAME_SIZE];
   char admission[POLICY_NAME_SIZE]; /* "" or "default": the policy's own */
@@ -69,9 +69,11 @@ size_t policy_memory(const struct policy_config *config);
 /* NULL if a name is unknown or memory is short. */
 struct policy *policy_create(const struct policy_config *config, const struct policy_host *host);
 void policy_destroy(struct policy *policy);
-/* A new policy takes over what `previous`, with the same host, has learnt, for each rule that they
- * share with the same tunables. True if it now holds all the slots that `previous` held. Either way
- * `previous` can then only be destroyed. */
+/* Lets a new policy keep what `previous` has learnt, so that a change of settings does not make the
+ * cache forget. Both must have the same host. A rule's state passes over only if both policies have
+ * that rule, with the same tunables. Returns true if `policy` now holds every slot that `previous`
+ * held; if not, the host must hand it each slot with policy_adopt. Either way, `previous` can then
+ * only be destroyed. */
 bool policy_inherit(struct policy *policy, struct policy *previous);
 
 /* Announces a request, before the calls for its blocks. */
@@ -83,11 +85,13 @@ bool policy_admit(struct policy *policy, block_no block, enum access access);
 slot_no policy_evict(struct policy *policy, block_no incoming);
 void policy_insert(struct policy *policy, slot_no slot, enum access access);
 
-/* Takes in a block that no miss announced: one cached earlier, warmed or migrated. */
+/* Takes in a block that did not come through policy_admit: one that was cached before this policy
+ * existed, was warmed, or was migrated. */
 void policy_adopt(struct policy *policy, slot_no slot);
 /* Forgets a block that left for another reason than eviction. */
 void policy_remove(struct policy *policy, slot_no slot);
-/* A block keeps its standing in a new slot. block_of answers for both during the call. */
+/* The block in `from` now lives in `to`, and keeps its place in the order of eviction. During the
+ * call, block_of must give that block for both slots. */
 void policy_move(struct policy *policy, slot_no from, slot_no to);
 /* The RAM tier served this access, and no disk saw it. */
 void policy_absorbed(struct policy *policy, block_no block, enum access access);
@@ -101,7 +105,8 @@ struct migration {
  * ignore it; otherwise policy_adopt or policy_remove follows. */
 bool policy_next_migration(struct policy *policy, struct migration *migration);
 
-/* Whether it adapts to the load, so that the device may add its own heuristics too. */
+/* Whether the policy adapts to the load. Only then may the device add heuristics of its own, which
+ * would make a fixed policy behave unlike its name. */
 bool policy_tunes_itself(const struct policy *policy);
 /* Blocks read around a miss wait in a RAM buffer of this size, and reach the SSD only if used. */
 static inline uint32_t read_buffer_blocks(uint32_t capacity, uint32_t block_size) {

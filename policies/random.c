@@ -46,7 +46,7 @@ static slot_no random_evict(void *state, block_no incoming) {
       slot_array_remove(held, slot);
       return slot;
     }
-    /* Out of the rest of this draw. */
+    /* The busy slot is swapped to the end, so that this search cannot draw it again. */
     slot_array_put(held, position, held->slots[left - 1]);
     slot_array_put(held, left - 1, slot);
   }

@@ -6,18 +6,20 @@
 #include "policies/parts/ring.h"
 #include "policies/policy.h"
 
-/* Lives as long as the rule's state. `favor`, `write_back` and `admission_overridden` can change
- * between two calls, so a rule keeps no copy of them. */
+/* What a rule knows of its surroundings. It lives as long as the rule's state. `favor`,
+ * `write_back` and `admission_overridden` can change between two calls, so a copy of them would go
+ * stale. */
 struct rule_env {
   struct policy_config config;
   struct policy_host host;
-  bool admission_overridden; /* the replacement's own `admit` does not decide */
+  bool admission_overridden; /* an admission rule decides, not the replacement's `admit` */
 };
 
 /* The hooks mean what policy.h says. `state` is `size` zeroed bytes. */
 struct rule {
   size_t size;
-  /* Takes arrays from the arena, and must not touch them: zero is their first state. */
+  /* Takes the rule's arrays from the arena, but must not read or write them: they are NULL when
+   * this runs only to measure. Real arrays start as zeros. */
   void (*setup)(void *state, const struct rule_env *env, struct arena *arena);
 
   /* Optional, for both kinds. A replacement's `admit` sees every miss, even when an admission rule
@@ -33,7 +35,7 @@ struct rule {
   void (*remove)(void *state, slot_no slot);
   void (*move)(void *state, slot_no from, slot_no to);
 
-  /* Optional for a replacement. Without `insert`, `adopt` serves. */
+  /* Optional for a replacement. If `insert` is NULL, `adopt` is called in its place. */
   void (*insert)(void *state, slot_no slot, enum access access);
   bool (*next_migration)(void *state, struct migration *migration);
   uint32_t (*read_around)(const void *state);
@@ -59,20 +61,22 @@ static inline bool env_is_dirty(const struct rule_env *env, slot_no slot) {
   return env->host.is_dirty(env->host.context, slot);
 }
 
-/* A length given in cache sizes, in blocks: at least 1, and with room for one more in 32 bits. */
+/* Converts a multiple of the cache's capacity to blocks. The result is at least 1, and small enough
+ * that a caller can add 1 without overflow. */
 static inline uint32_t env_share(const struct rule_env *env, double cache_sizes) {
   double blocks = cache_sizes * env->config.capacity;
   return blocks < 1 ? 1 : blocks > UINT32_MAX - 2 ? UINT32_MAX - 2 : (uint32_t)blocks;
 }
 
-/* Busy slots that a search passes on one ring before it turns to the next best ring. It comes back
- * for the rest only if every other ring fails too, so a ring of busy slots is not walked again for
- * each victim. */
+/* A busy slot cannot be evicted. A search for a victim gives up on a ring after this many busy
+ * slots and tries the next best ring, since walking a ring full of them for every victim would be
+ * slow. It walks the whole ring only if every other ring fails too. */
 #define BUSY_PATIENCE 8
 #define WHOLE_RING UINT32_MAX
 
-/* The oldest slot that is not busy, left on the ring, or NO_SLOT after `patience` busy ones. A
- * busy slot is in use, and becomes the newest so that the next search does not meet it again. */
+/* Returns the oldest slot that is not busy, and leaves it on the ring. Returns NO_SLOT after
+ * meeting `patience` busy slots. Each of those becomes the newest, so that the next search does not
+ * meet it again. */
 static inline slot_no oldest_idle(const struct rule_env *env, struct ring *ring,
                                   const struct link *links, uint32_t patience) {
   for (uint32_t left = ring->count < patience ? ring->count : patience; left; left--) {

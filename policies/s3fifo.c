@@ -13,7 +13,8 @@ static void s3fifo_setup(void *state, const struct rule_env *env, struct arena *
   struct s3fifo *s3 = state;
   s3->ghost_length = env_share(env, env->config.tunables.s3fifo_ghost);
   two_queues_setup(state, env, arena);
-  ghost_list_setup(&s3->ghosts, s3->ghost_length + 1, arena); /* the victim, until the insert */
+  /* One extra entry holds the victim between an eviction and the insert that follows. */
+  ghost_list_setup(&s3->ghosts, s3->ghost_length + 1, arena);
 }
 
 static void s3fifo_hit(void *state, slot_no slot, enum access access) {

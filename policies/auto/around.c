@@ -5,13 +5,13 @@
 
 #define REMEMBERED_WINDOWS 1024
 #define MISSES_IN_A_PERIOD 64
-#define MEMORY (15.0 / 16) /* of the costs, from one period to the next */
+#define MEMORY (15.0 / 16) /* the share of each cost that carries into the next period */
 #define MARGIN 0.98
 
 static const uint32_t kibibytes[AROUND_SIZES] = {0, 32, 64, 128, 256};
 
 struct fetched_window {
-  uint64_t window; /* plus 1 */
+  uint64_t window; /* its number plus 1, so that 0 means unused */
   uint64_t when;   /* the trial's `fetched` at the time */
 };
 

@@ -1,4 +1,5 @@
-/* Chooses how much to read around a miss, by playing each size against the real misses. */
+/* Chooses how much to read around a miss. For each possible size, it adds up what the real misses
+ * would have cost the HDD at that size, and picks the cheapest. */
 #pragma once
 
 #include "policies/parts/arena.h"
@@ -10,7 +11,7 @@ struct around {
   struct around_trial {
     uint32_t blocks;
     struct fetched_window *windows;
-    uint64_t fetched; /* blocks, ever */
+    uint64_t fetched; /* all the blocks that this size would have read so far */
     double cost;
   } trials[AROUND_SIZES];
   uint32_t block_size, buffer_blocks;

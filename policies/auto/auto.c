@@ -1,5 +1,7 @@
-/* Runs every plan as a small trial beside the real cache, and follows the one that costs least:
- * HDD time, plus a price for each byte written to the SSD. */
+/* The `auto` policy. A plan is a replacement order with a rule for admitting reads and one for
+ * admitting writes. Every plan runs in a trial, which is a small simulated cache, and the real
+ * cache follows the plan that costs least. The cost is HDD time, plus a price for each byte written
+ * to the SSD. */
 #include <stdio.h>
 
 #include "policies/auto/around.h"
@@ -11,15 +13,17 @@
 #define ZONE_BYTES (128 * 1024)
 #define SHORT_RUN_BYTES (32 * 1024)
 #define TRACKED_RUNS 8
-#define STREAM_SEEKS 0.25 /* for each zone of a stream, since it is read ahead */
+#define STREAM_SEEKS 0.25 /* what a zone of a stream costs: little, since it is read ahead */
 
 #define PERIOD 256         /* sampled accesses: about an eighth of a trial's size */
-#define MEMORY (63.0 / 64) /* of the costs, from one period to the next */
-/* Against flapping, a rival must be cheaper by this much for this many periods in a row. One that
- * also halves the wear needs no margin, so that admission narrows when the cache thrashes. */
+#define MEMORY (63.0 / 64) /* the share of each cost that carries into the next period */
+/* To keep the choice from flapping, another plan must be cheaper by this factor for this many
+ * periods in a row. A plan that also halves the wear needs only to be cheaper at all, so that a
+ * thrashing cache soon admits less. */
 #define MARGIN 0.97
 #define PERIODS_TO_SWITCH 3
-/* LRU soon evicts what S3-FIFO has kept for long, and switching back does not bring that back. */
+/* A switch to LRU soon evicts blocks that S3-FIFO has kept for long, and switching back does not
+ * restore them. So LRU's cost counts this much higher. */
 #define LRU_HANDICAP 1.1
 
 /* Milliseconds of HDD time that one MiB written to the SSD is worth. */
@@ -38,7 +42,7 @@ struct run {
 };
 
 struct automatic {
-  struct placement placement; /* first, for the two_queues hooks */
+  struct placement placement; /* first, since the two_queues hooks cast the state to it */
   struct around around;
   struct trial trials[PLANS];
   uint32_t sampling; /* the trials see one zone in this many */
@@ -79,7 +83,7 @@ static void auto_setup(void *state, const struct rule_env *env, struct arena *ar
   uint32_t capacity = config.capacity > self->sampling ? config.capacity / self->sampling : 1;
   for (unsigned index = 0; index < PLANS; index++)
     trial_setup(&self->trials[index], &config, capacity, plan_at(index), arena);
-  /* Until the trials know better, endurance takes the narrowest gates. */
+  /* Until the trials have seen enough, favor=endurance starts with the plan that admits least. */
   self->chosen = config.favor == FAVOR_ENDURANCE ? PLANS - REPLACEMENTS : 0;
   self->placement.plan = plan_at(self->chosen);
 }
@@ -114,7 +118,8 @@ static void end_period(struct automatic *self) {
   self->periods_behind = 0;
 }
 
-/* Returns the blocks of this request's run that came before it. */
+/* Adds the request to the run that it continues, or starts a new run. Returns how many blocks the
+ * run had before. */
 static uint64_t extend_run(struct automatic *self, block_no first, uint32_t count,
                            enum access access) {
   struct run *run = self->runs[access], *end = run + TRACKED_RUNS;

@@ -1,6 +1,6 @@
 #include "policies/auto/placement.h"
 
-#define GHOSTS_PER_BLOCK 1.25 /* all that the budget of 32 bytes a block leaves */
+#define GHOSTS_PER_BLOCK 1.25 /* as many as fit in the budget of 32 bytes of RAM a block */
 
 void placement_setup(struct placement *placement, const struct rule_env *env, struct arena *arena) {
   two_queues_setup(&placement->queues, env, arena);
@@ -29,7 +29,8 @@ bool placement_admit(struct placement *placement, block_no block, enum access ac
   return false;
 }
 
-/* Under LRU, what S3-FIFO left on the small queue is older than all the rest. */
+/* LRU adds only to the main queue. Whatever is on the small queue was left there before the switch
+ * from S3-FIFO, so it is older and goes first. */
 static slot_no evict_least_recent(struct two_queues *queues) {
   slot_no victim = two_queues_oldest_idle(queues, SMALL, BUSY_PATIENCE);
   if (victim == NO_SLOT)

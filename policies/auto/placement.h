@@ -1,5 +1,6 @@
-/* Replacement and admission under a plan that can change at any moment, at no cost. The real cache
- * and the trials beside it all run this. */
+/* Decides what is admitted and what is evicted under a plan. All plans share the same queues, so
+ * the plan can change at any moment without rebuilding anything. The real cache and the trials all
+ * run this code. */
 #pragma once
 
 #include "policies/auto/sketch.h"
@@ -7,8 +8,10 @@
 
 enum replacement { REPLACE_S3FIFO, REPLACE_LRU, REPLACEMENTS };
 
-/* From wide to narrow. A hit saves one seek however long the run is, so short runs earn the most
- * for the wear and the room that they cost. */
+/* A gate says which misses are admitted; these go from the most to the fewest. A block is "short"
+ * if it belongs to a short run of consecutive requests, and "returning" if it missed or was evicted
+ * recently. A hit saves one seek however long its run is, so short runs save the most for the wear
+ * and the room that they cost. */
 enum gate {
   GATE_ALL,
   GATE_SHORT_OR_RETURNING,
@@ -23,10 +26,12 @@ struct plan {
 };
 
 struct placement {
-  struct two_queues queues; /* first, for the two_queues hooks */
+  struct two_queues queues; /* first, since the two_queues hooks cast the state to it */
   struct sketch ghosts;
   struct plan plan;
-  bool filling; /* the gates are open: room that was never used costs little wear, and only once */
+  /* Until the cache is first full, every miss is admitted: that evicts nothing, and wears the SSD
+   * only once. */
+  bool filling;
 };
 
 void placement_setup(struct placement *placement, const struct rule_env *env, struct arena *arena);

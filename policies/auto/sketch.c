@@ -4,7 +4,8 @@
 
 #define WAYS 8
 
-/* Newest first, and zero at the end. An entry is a fingerprint over a bit for GHOST_EVICTED. */
+/* Entries are in order, newest first, and unused ones are zero. The top 15 bits of an entry are the
+ * block's fingerprint, and the lowest bit is set for GHOST_EVICTED. */
 struct sketch_bucket {
   uint16_t entries[WAYS];
 };
@@ -39,7 +40,8 @@ enum ghost sketch_find(const struct sketch *sketch, block_no block) {
 }
 
 enum ghost sketch_set(struct sketch *sketch, block_no block, enum ghost ghost) {
-  /* A start adopts every cached block, and a cache miss for each would be half of its time. */
+  /* At a start, every cached block is adopted and so looked up here. While the sketch is empty that
+   * is skipped, since the CPU's cache misses would double the time of the start. */
   sketch->is_used |= ghost != GHOST_NONE;
   if (!sketch->is_used)
     return GHOST_NONE;

@@ -1,5 +1,5 @@
-/* Remembers blocks that are not cached, in two bytes each. It forgets roughly in order of age, and
- * mistakes about one stranger in 4000 for an acquaintance. */
+/* Remembers ghosts, which are blocks that recently missed or were evicted, in two bytes each. It
+ * forgets roughly the oldest first. About one unknown block in 4000 is mistaken for a ghost. */
 #pragma once
 
 #include "policies/parts/arena.h"

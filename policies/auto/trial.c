@@ -2,7 +2,8 @@
 
 #include "policies/auto/costs.h"
 
-/* In a sorted sweep the arm has less far to go, and a block beside another costs no seek. */
+/* Dirty blocks are written back in order of address, so reaching one costs only this share of a
+ * seek, and nothing if it follows another dirty block. */
 #define SWEEP_SEEKS 0.5
 
 static block_no block_of(void *context, slot_no slot) {
@@ -40,7 +41,7 @@ static bool is_dirty(const struct trial *trial, block_no block) {
   return slot != NO_ENTRY && trial->dirty[slot];
 }
 
-/* Returns whether it was there already. */
+/* Notes that the HDD was read in this zone. Returns whether that had happened recently too. */
 static bool note_read_zone(struct trial *trial, uint64_t zone) {
   for (unsigned i = 0; i < RECENT_ZONES; i++)
     if (trial->read_zones[i] == zone + 1)

@@ -21,7 +21,9 @@ struct trial {
   struct rule_env env;
   struct block_index index;
   bool *dirty;
-  uint64_t read_zones[RECENT_ZONES]; /* plus 1; reading around a miss has them in RAM */
+  /* The zones last read from the HDD, each plus 1 so that 0 means unused. Another miss in one of
+   * them costs no seek, because reading around the first miss brought it into RAM. */
+  uint64_t read_zones[RECENT_ZONES];
   uint32_t next_read_zone;
   double hdd_ms, ssd_mib;
 };

@@ -1,6 +1,7 @@
-/* Hot-zone tracking: hot, read-leaning blocks go to the SSD, and cold or write-leaning ones stay on
- * the HDD. Zones have a heat (heat_tree.h) and a temperature, and blocks a trend (trend.h).
- * Time is counted in accesses. */
+/* Hot-zone tracking: blocks that are hot and mostly read go to the SSD, and those that are cold or
+ * mostly written stay on the HDD. The HDD is divided into zones. A zone's heat is a count of its
+ * recent accesses (heat_tree.h), and its temperature follows whether that count rises or falls. A
+ * block's trend says on which disk it would cost less (trend.h). Time is counted in accesses. */
 #include <math.h>
 
 #include "policies/hzt/heat_tree.h"
@@ -65,7 +66,8 @@ static void hzt_setup(void *state, const struct rule_env *env, struct arena *are
   queue_setup(&hzt->recency, env, arena);
   ARENA_ARRAY(arena, hzt->slot_links, env->config.slots);
   ARENA_ARRAY(arena, hzt->slot_histories, env->config.slots);
-  uint32_t tracked = env_share(env, tunables->hzt_tracked) + 1; /* the victim, until the insert */
+  /* One extra entry holds the victim between an eviction and the insert that follows. */
+  uint32_t tracked = env_share(env, tunables->hzt_tracked) + 1;
   ghost_list_setup(&hzt->tracked, tracked, arena);
   ARENA_ARRAY(arena, hzt->candidate_links, tracked);
   ARENA_ARRAY(arena, hzt->tracked_histories, tracked);
@@ -83,7 +85,8 @@ static struct zone *zone_of_slot(const struct hzt *hzt, slot_no slot) {
   return zone_of_block(hzt, env_block_of(hzt->env, slot));
 }
 
-/* Follows every change to a zone's temperature, or to whether its rings are empty. */
+/* Call this after every change to a zone's temperature, or to whether its rings are empty. With
+ * stale marks, a descent of the tree would end at the wrong zone. */
 static void update_marks(struct hzt *hzt, const struct zone *zone) {
   uint32_t index = (uint32_t)(zone - hzt->zones);
   bool is_cold = zone->state.temperature == COLD;
@@ -153,7 +156,8 @@ static bool hzt_admit(void *state, block_no block, enum access access) {
   struct history history = untrack(hzt, block);
   bool pays = record_access(hzt, zone, &history, TIER_DISK, access) < -hzt->move_cost;
   bool admitted = pays && zone->state.temperature != COLD;
-  /* A migration would get round the admission rule that the user chose. */
+  /* A candidate is later migrated to the SSD without asking the admission rule. So there are none
+   * if the user chose such a rule. */
   set_candidate(hzt, track(hzt, block, history),
                 pays && !admitted && !hzt->env->admission_overridden);
   return admitted;
@@ -184,8 +188,8 @@ static void relink_slot(struct hzt *hzt, struct zone *zone, slot_no slot, unsign
   link_slot(hzt, zone, slot, place);
 }
 
-/* The RAM tier names blocks, not slots, so what it absorbs for a cached block waits in `tracked`.
- */
+/* The RAM tier reports its hits by block, not by slot, so those of a cached block collect in
+ * `tracked`. This moves them to the slot's history. */
 static struct history *gather_history(struct hzt *hzt, slot_no slot, block_no block) {
   struct history absorbed = untrack(hzt, block);
   history_add_absorbed(&hzt->slot_histories[slot], &absorbed);
@@ -236,8 +240,9 @@ static slot_no idle_in_coldest_zone(struct hzt *hzt) {
   }
 }
 
-/* Cold blocks, then write-leaning ones, then the least recently used. Heat does not rank the rest:
- * a subtree's sum says how many zones are in use more than how hot each is. */
+/* Evicts cold blocks first, then those that are mostly written, then the least recently used. Heat
+ * is no guide among the last: a subtree's heat is a sum, so it mostly tells how many of its zones
+ * are in use. */
 static slot_no hzt_evict(void *state, block_no incoming) {
   (void)incoming;
   struct hzt *hzt = state;

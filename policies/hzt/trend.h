@@ -1,4 +1,5 @@
-/* Where a block's accesses would cost less. A negative trend favours the SSD. */
+/* A block's trend is what its accesses would cost on the SSD, less what they would cost on the HDD.
+ * So a negative trend favours the SSD. */
 #pragma once
 
 #include "policies/policy.h"
@@ -23,7 +24,7 @@ struct history {
   uint64_t place : 2;        /* which ring the block is on; not used here */
 };
 
-/* The end of a period. */
+/* Ends a period: the zone gets one step warmer if its heat rose, and one step colder if it fell. */
 void zone_review(struct zone_state *zone, uint16_t heat);
 
 struct history history_start(const struct zone_state *zone, uint64_t now);

@@ -6,7 +6,7 @@
 
 struct arena {
   bool measuring; /* count the arrays, but do not allocate them */
-  bool failed;    /* sticky, so setup code checks nothing */
+  bool failed;    /* stays set, so setup code need not check each allocation */
   size_t bytes;
   struct arena_chunk *chunks;
 };

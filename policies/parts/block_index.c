@@ -10,7 +10,7 @@ void block_index_setup(struct block_index *index, uint32_t capacity, struct aren
 }
 
 static uint32_t *bucket_of(const struct block_index *index, block_no block) {
-  /* Two rounds: one multiplication alone clusters some strides. */
+  /* With only one multiplication, blocks at some regular distances would share a few buckets. */
   uint64_t hash = block * UINT64_C(0x9e3779b97f4a7c15);
   hash = (hash ^ hash >> 32) * UINT64_C(0xd6e8feb86659fd93);
   return &index->buckets[(hash >> 32) * index->capacity >> 32];

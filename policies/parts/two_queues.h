@@ -37,5 +37,6 @@ static inline slot_no two_queues_oldest_idle(struct two_queues *queues, bool que
   return oldest_idle(queues->env, &queues->rings[queue], queues->links, patience);
 }
 
-/* Clock's hand: as two_queues_oldest_idle, but a slot with uses pays one and goes round again. */
+/* Like two_queues_oldest_idle, but passes over a slot that has uses: that slot loses one use and
+ * becomes the newest, as under a clock's hand. */
 slot_no two_queues_oldest_unused(struct two_queues *queues, bool queue, uint32_t patience);
