@@ -25,6 +25,8 @@ VOLUME_UUID = "33333333-3333-4333-8333-333333333333"
 STORE = "/srv/my 100% store"
 KEEP_DIRTY = "policy=lru idle-delay=0 dirty-high=100"
 NAMES = "data", "parts", "image", "remote"
+# With these the HDD has over 2 KiB of links.
+MANY_LINKS = [f"disk/by-shelf/{number:060}" for number in range(30)]
 MOUNTS = "/srv/data /srv/part /srv/volume /srv/image /srv/remote"
 
 
@@ -105,6 +107,25 @@ def test_the_server_is_protected_and_confined(machine):
     machine.run("systemd-analyze security --threshold=35 nbdkit-hybrid@data | tail -n1")
 
 
+def test_no_tuning_rule_gives_the_device_a_scheduler(machine):
+    scheduler = "/sys/block/$(basename $(realpath /dev/hybrid/data))/queue/scheduler"
+    # The rule stays, so that later starts meet it too.
+    machine.run("""
+        echo 'KERNEL=="nbd*", ENV{DEVTYPE}=="disk", ATTR{queue/scheduler}="mq-deadline"' \\
+          >/etc/udev/rules.d/99-tuning.rules
+        udevadm control --reload; udevadm trigger --settle /dev/hybrid/data""")
+    assert "[none]" in machine.run(f"cat {scheduler}")
+
+
+def test_an_hdd_keeps_many_links(machine):
+    machine.run(f"""
+        printf 'ENV{{ID_SERIAL}}=="hdd1", SYMLINK+="%s"\\n' {' '.join(MANY_LINKS)} \\
+          >/etc/udev/rules.d/61-shelf.rules
+        udevadm control --reload; udevadm trigger --settle {BY_ID}hdd1""")
+    assert set(MANY_LINKS) < set(machine.run(f"udevadm info -q symlink {BY_ID}hdd1").split())
+    assert_hidden(machine, BY_ID + "hdd1")
+
+
 def test_a_file_written_by_hand(machine):
     machine.run(f"""
         printf 'label: gpt\\n,100M\\n,\\n' | sfdisk -q {BY_ID}hdd2; udevadm settle
@@ -168,6 +189,8 @@ def test_a_reboot_with_dirty_data_loses_nothing(machine):
     for mount in *MOUNTS.split(), "/srv/old":
         assert_cached(machine, mount)
     machine.run("md5sum --check /sums")
+    assert machine.run("cat /sys/block/nbd*/pid | wc -l") == str(len(NAMES))
+    machine.run("for pid in /sys/block/nbd*/pid; do grep -F [none] ${pid%pid}queue/scheduler; done")
     assert machine.run("cat /srv/volume/last") == "words"
     for name in NAMES:
         assert dirty_blocks(machine, name) >= before[name], "the stop drained"
@@ -193,15 +216,40 @@ def test_a_crash_is_never_hidden(machine):
         md5sum --check /sums; {write}""")
 
 
+def test_a_lost_dirty_block_is_in_the_journal(machine):
+    write = "dd of=/srv/image/doomed bs=12k count=1 iflag=fullblock oflag=direct conv=notrunc,fsync"
+    machine.run(f"""
+        printf '%6144s%-6144s' '' doomed-block | {write}
+        at=$(grep -abo -m1 doomed-block '{STORE}/ssd3' | cut -d: -f1)
+        printf X | dd of='{STORE}/ssd3' bs=1 seek=$at conv=notrunc,fsync""")
+    assert "Input/output error" in machine.refuses(
+        "dd if=/srv/image/doomed of=/dev/null bs=12k iflag=direct")
+    machine.wait_until("journalctl -u nbdkit-hybrid@image | grep 'dirty block at offset'")
+    # The damaged block lies wholly inside the file, so writing the file again mends it.
+    machine.run(f"{write} </dev/zero")
+
+
+def test_a_refused_start_fails_at_once_and_is_in_the_journal(machine):
+    machine.run("""
+        truncate -s 32M /var/blank /var/hdd5
+        printf '%s\\n' ssd=/var/blank hdd=/var/hdd5 >/etc/nbdkit-hybrid/blank.conf
+        systemctl daemon-reload""")
+    machine.refuses("systemctl start nbdkit-hybrid@blank")
+    assert machine.run("systemctl show -P Result nbdkit-hybrid@blank") == "exit-code"
+    machine.wait_until("journalctl -u nbdkit-hybrid@blank | grep 'error: .*/var/blank'")
+    machine.run("rm /etc/nbdkit-hybrid/blank.conf; systemctl reset-failed nbdkit-hybrid@blank")
+
+
 def test_a_stop_unmounts_and_the_hdd_stays_held(machine):
-    machine.run("systemctl stop nbdkit-hybrid@parts")
+    # Neither the stop nor the start may need a temporary file.
+    machine.run("mount -t tmpfs -o ro none /tmp; systemctl stop nbdkit-hybrid@parts")
     machine.wait_until("[ ! -e /dev/hybrid/parts ] && [ ! -e /dev/hybrid/parts-part1 ]")
     machine.refuses("mountpoint /srv/part || mountpoint /srv/volume")
     assert_unmountable(machine, BY_ID + "hdd2-part1")
     machine.run("hybridctl check parts")
     assert_unmountable(machine, BY_ID + "hdd2-part1")
     machine.run("systemctl start nbdkit-hybrid@parts; mount /srv/part; mount /srv/volume")
-    machine.run("md5sum --check /sums")
+    machine.run("umount /tmp; md5sum --check /sums")
 
 
 def test_the_package_is_upgraded_but_not_removed_under_an_instance(machine):
