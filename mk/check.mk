@@ -46,12 +46,15 @@ TYPED_FILES = $(filter-out tests/%,$(PYTHON_FILES)) \
 # $(call on_files,COMMAND,FILES)
 on_files = @echo "$(firstword $(1)): $(words $(2)) files"; $(if $(2),$(1) $(2))
 
-LINTERS := lint-format lint-tidy lint-shell lint-flake8 lint-mypy
+LINTERS := lint-includes lint-format lint-tidy lint-shell lint-flake8 lint-mypy
 .PHONY: lint $(LINTERS)
 lint:
 	@mk/install-packages lint
 	@$(SUBMAKE) -k $(LINTERS)
 
+# The rules concern pairs of files, so this reads the whole tree whatever LINT_FILES says.
+lint-includes:
+	@echo "includes: the whole tree"; $(PYTHON) mk/check_includes.py
 lint-format:
 	$(call on_files,clang-format --dry-run --Werror,$(C_FILES))
 lint-tidy:
