@@ -43,8 +43,9 @@ $(BUILD)/nbdkit-hybrid-plugin.so: $(call objects,plugin/*.c) $(CORE)
 $(BUILD)/hybridctl: $(call objects,tools/hybridctl/*.c) $(SIM) $(CORE)
 	$(LINK) -o $@ $^ $(CORE_LIBS) $(TOOL_LIBS)
 
-$(BUILD)/libhybrid.so.1: $(BUILD)/core/library/hybrid.o $(CORE)
-	$(LINK) -shared -Wl,-soname,$(@F) -Wl,--no-undefined -o $@ $^ $(CORE_LIBS)
+$(BUILD)/libhybrid.so.1: $(BUILD)/core/library/hybrid.o $(CORE) core/library/hybrid.map
+	$(LINK) -shared -Wl,-soname,$(@F) -Wl,--no-undefined -Wl,--version-script=$(filter %.map,$^) \
+	  -o $@ $(filter-out %.map,$^) $(CORE_LIBS)
 
 $(BUILD)/libhybrid.so: $(BUILD)/libhybrid.so.1
 	ln -sf $(<F) $@
