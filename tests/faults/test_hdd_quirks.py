@@ -107,3 +107,14 @@ def test_a_bad_sector_that_no_client_asks_for_is_visited_once(make_cache, launch
         model.read(client, length, offset)
     assert (folder / "visits").read_text() == "\n"
     assert 512 <= server.status()["hdd_avoided_bytes"] <= 256 * KIB
+
+
+def test_status_warns_of_an_hdd_that_fails_reads(make_cache, launch, image):
+    hdd = launch(scripted_disk(image, before_read=(
+        f"[ $4 -gt {CLEAN} ] || [ $(($4 + $3)) -le {CLEAN} ] || exit 1")))
+    server = make_cache(hdd=hdd.uri).serve(policy="lru", read_around="64K")
+    assert "WARNING" not in server.ctl("status").stdout
+    server.connect().pread(BLOCK, CLEAN + BLOCK)
+    avoided = server.status()["hdd_avoided_bytes"]
+    warning = " ".join(server.ctl("status").stdout.partition("WARNING")[2].split())
+    assert f"read errors within {avoided // KIB} KiB" in warning and "smartctl" in warning

@@ -64,6 +64,9 @@ void report_warnings(FILE *out, const struct cache_status *status) {
   if (status->damaged_blocks)
     fprintf(out, LABEL "Damaged dirty blocks: %" PRIu64 "; hybridctl drain names them\n", "WARNING",
             status->damaged_blocks);
+  if (status->hdd_avoided_bytes)
+    fprintf(out, LABEL "The HDD has read errors within %s: check it with smartctl -a\n", "WARNING",
+            size_text(status->hdd_avoided_bytes).text);
 }
 
 static void print_contents(FILE *out, const struct cache_status *status) {
