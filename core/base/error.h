@@ -15,7 +15,8 @@ int fail(struct error *error, int code, const char *format, ...)
 enum log_level { LOG_NOTE, LOG_TROUBLE };
 
 struct logger {
-  void (*write)(void *context, enum log_level level, const char *line); /* NULL discards */
+  /* If this is NULL, nothing is logged. */
+  void (*write)(void *context, enum log_level level, const char *line);
   void *context;
 };
 

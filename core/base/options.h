@@ -12,7 +12,7 @@ enum mode { MODE_WRITEBACK, MODE_WRITETHROUGH, MODE_WRITEAROUND, MODE_PASSTHROUG
 
 #define SIZE_AUTO UINT64_MAX
 
-/* Holds no pointers, so a copy is complete. */
+/* This holds no pointers, so it can be copied by assignment. */
 struct options {
   /* These can change while the cache serves. */
   enum mode mode;
@@ -28,7 +28,8 @@ struct options {
   uint64_t sequential;  /* bytes after which a stream bypasses the SSD; 0: never; or SIZE_AUTO */
   uint64_t read_around; /* bytes read around a miss; 0: none; or SIZE_AUTO */
 
-  /* These are fixed at the start. */
+  /* These are fixed at the start. `flushers` must come first: cache_configure copies only the
+   * fields above it. */
   uint64_t flushers; /* threads that write dirty blocks back */
   uint64_t buffers;  /* requests served at once */
   char ssd[PATH_MAX], hdd[PATH_MAX], control[PATH_MAX];

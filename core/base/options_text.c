@@ -7,7 +7,8 @@
 #include "core/base/platform.h"
 #include "core/base/util.h"
 
-/* Nothing here depends on the locale, which belongs to the library's host. */
+/* Nothing here may depend on the locale: a program that uses the library may have set one in which
+ * the decimal point is a comma. */
 
 #define SPACES " \t\r\n"
 #define MOST_DIGITS 24
@@ -17,7 +18,7 @@ struct unit {
   uint64_t factor;
 };
 
-/* Each list descends, and ends with a zero factor. */
+/* Each list goes from the largest unit to the smallest, and ends with a factor of zero. */
 static const struct unit size_units[] = {{{"P", "PB", "PiB", "Pi"}, UINT64_C(1) << 50},
                                          {{"T", "TB", "TiB", "Ti"}, UINT64_C(1) << 40},
                                          {{"G", "GB", "GiB", "Gi"}, GIB},

@@ -5,7 +5,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* Equal but for letter case, spaces, hyphens and underscores. */
+/* Whether the two are equal, ignoring letter case, spaces, hyphens and underscores. */
 bool same_word(const char *a, const char *b);
 
 /* Each returns false, and stores nothing, unless the whole text is one value that fits. */
@@ -21,7 +21,7 @@ struct phrase {
   char text[80];
 };
 
-/* Each is read back unchanged by its parser. */
+/* Each of these prints a value so that its parser above reads back exactly the same value. */
 struct phrase exact_real(double value);
 struct phrase exact_size(uint64_t bytes);
 struct phrase exact_duration(uint64_t nanoseconds);

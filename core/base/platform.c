@@ -64,7 +64,8 @@ uint64_t memory_available(void) {
   return available;
 }
 
-/* The engine's critical sections are far shorter than a sleep, so a waiter spins first. */
+/* The engine holds its mutex for far less time than it takes to put a thread to sleep and wake it.
+ * So a waiting thread spins for a moment first. */
 void mutex_init(struct mutex *mutex) {
   *mutex = (struct mutex){.native = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP};
 }
@@ -128,7 +129,8 @@ struct thread *thread_start(const char *name, void (*run)(void *), void *argumen
   if (!thread)
     return NULL;
   *thread = (struct thread){.run = run, .argument = argument};
-  /* Signals are for the host program's threads. */
+  /* The new thread blocks all signals, so that they reach only the threads of nbdkit, or of the
+   * program that uses the library. */
   sigset_t all, previous;
   sigfillset(&all);
   pthread_sigmask(SIG_SETMASK, &all, &previous);

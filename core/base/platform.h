@@ -1,6 +1,6 @@
-/* Time, threads and chance: all that the engine takes from the system besides its devices.
- * Production links core/base/platform.c. Simulations link tools/replay/virtual/ in its place, which
- * runs the same engine on fibers in virtual time. */
+/* Time, threads and random numbers: all that the engine takes from the system besides its devices.
+ * The product links core/base/platform.c. Simulations link tools/replay/virtual/ in its place,
+ * which runs the same engine on fibers in virtual time. */
 #pragma once
 
 #include <pthread.h>

@@ -56,7 +56,8 @@ struct counters {
 
 enum operation { OPERATION_READ, OPERATION_WRITE, OPERATION_FLUSH, OPERATIONS };
 
-/* In nanoseconds, since the start, to within an eighth. */
+/* Times are in nanoseconds, and cover all requests since the start. A percentile may be off by an
+ * eighth of its value. */
 struct latency {
   uint64_t count, total, p50, p99, p999;
 };

@@ -11,7 +11,7 @@
 
 struct hybrid {
   struct assembly assembly;
-  pthread_mutex_t turn; /* held through a transfer at `position` */
+  pthread_mutex_t turn; /* held during each read, write or seek that uses `position` */
   int64_t position;
 };
 

@@ -88,8 +88,9 @@ int assembly_open_disks(struct assembly *assembly, enum device_access ssd_access
   return result;
 }
 
-/* Some worn-out SSDs open for writing and then fail every write, with any error. The sign of one is
- * a cache that opens only if the SSD is left unwritten. */
+/* Some worn-out SSDs can be opened for writing, but then fail every write, and the error code
+ * varies. They are recognised by trying again without writing: if the cache opens then, the SSD is
+ * read-only. */
 static bool opens_read_only(struct cache **cache, struct cache_setup *setup, int failure) {
   bool is_refusal =
       failure == -EXDEV || failure == -ESTALE || failure == -EBADMSG || failure == -ENOMEM;
@@ -160,7 +161,8 @@ int assembly_open(struct assembly *assembly, struct error *error) {
   return 0;
 }
 
-/* This waits for the start, as nbdkit may have changed to another user since the cache opened. */
+/* This check runs at the start and not at the opening, because nbdkit may switch to another user in
+ * between, and it is that user who must be able to write there. */
 static void check_state_dir(struct assembly *assembly) {
   int result = assembly->ssd ? marker_store_check(assembly->markers) : 0;
   if (result)

@@ -1,4 +1,5 @@
-/* From options to a cache on real disks, for the plugin, the library and hybridctl alike. */
+/* An assembly is a cache opened on real disks, together with its options and its control socket.
+ * The plugin, the library and hybridctl all open a cache through one. */
 #pragma once
 
 #include "core/devices/open.h"
@@ -6,7 +7,8 @@
 
 #define HELD_LINES 8
 
-/* Must not move between assembly_init and assembly_close. */
+/* Its parts keep pointers to it, so it must not be moved or copied between assembly_init and
+ * assembly_close. */
 struct assembly {
   struct options options;
   struct device *ssd, *hdd; /* NULL where `options` names none */
@@ -23,7 +25,8 @@ struct assembly {
   bool must_stop;          /* the cache may have written */
 
   struct logger logger;
-  /* What is logged on the way to a refusal is dropped, so that a refusal is one line. */
+  /* Log lines are held back while the cache opens. If it is refused they are dropped, so that the
+   * user sees only the one line that says why. */
   bool holding;
   size_t held_count;
   struct {
@@ -36,7 +39,7 @@ struct assembly {
 void assembly_init(struct assembly *assembly, struct logger logger);
 /* Ends the threads and all writing, but keeps the disks open. Returns what cache_stop does. */
 int assembly_stop(struct assembly *assembly, struct error *error);
-/* Stops if need be and frees everything, after any failure too. */
+/* Stops the cache if it still runs, and frees everything. Call it after a failure too. */
 int assembly_close(struct assembly *assembly, struct error *error);
 
 /* ---- Serving ---- */
@@ -58,7 +61,8 @@ int assembly_open_cache(struct assembly *assembly, enum open_purpose purpose, st
 
 /* ---- For a process that does nothing but serve ---- */
 
-/* Ask before the fork, while a refusal still reaches the user. */
+/* Checks that process_protect can work. Call it before the fork: after that, the user would not see
+ * the refusal. */
 int process_check_protection(const struct options *options, struct error *error);
 /* Keeps memory reclaim from waiting on this process. Call after the fork, before any thread. */
 int process_protect(const struct options *options, struct error *error);

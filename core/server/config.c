@@ -65,7 +65,7 @@ static char *skip_spaces(char *text) {
   }
 }
 
-/* Ends the text before its last spaces, and before a # that follows a space. */
+/* Cuts off a comment, which starts at a # that follows a space, and any spaces at the end. */
 static void cut_tail(char *text) {
   while (*text) {
     char *next = skip_spaces(text);
@@ -95,8 +95,9 @@ static int unquote(char **text, struct error *error) {
   return 0;
 }
 
-/* The service does not run in the user's directory, so paths must be full. It places the control
- * socket itself, and hides exactly one HDD. */
+/* Paths must be absolute, because the service does not run in the user's directory. The file cannot
+ * name a control socket, since the service chooses that. Nor can it name a second HDD, since the
+ * service hides only one. */
 static int check_path(const struct options *options, const char *key, const char *value,
                       struct error *error) {
   if (same_word(key, "control"))

@@ -22,7 +22,7 @@
 #define MOST_JOBS 16
 #define MOST_DRAINS 8 /* fewer than MOST_JOBS, so that drains never shut out `set` */
 #define REPLY_SIZE 16384
-#define PATIENCE_MS 2000 /* for a client that does not read what it must not miss */
+#define PATIENCE_MS 2000 /* how long to wait for a client to take a line that it must get */
 #define PROGRESS_INTERVAL (100 * MILLISECOND)
 
 /* A client whose request is not complete yet. */
@@ -62,7 +62,8 @@ static bool send_now(int fd, const char *text) {
   return send(fd, text, length, MSG_NOSIGNAL | MSG_DONTWAIT) == (ssize_t)length;
 }
 
-/* A socket's buffer always has room for this much, as progress leaves most of it free. */
+/* This never has to wait. Progress lines are sent only while most of the socket's buffer is free,
+ * so there is always room for the outcome. */
 static void send_outcome(int fd, int result, struct error *error) {
   char line[sizeof error->text + 32] = "ok\n";
   if (result) {
@@ -90,7 +91,8 @@ static int send_report(int fd, const struct cache_status *status, const struct o
 
 /* ---- Jobs ---- */
 
-/* Whether the client can take another line within the time. Notes if it or the server is going. */
+/* Waits up to that long, and returns whether the client can take another line. If the client has
+ * hung up or the server is stopping, it notes that in the job. */
 static bool client_has_room(struct job *job, int milliseconds) {
   struct pollfd watched[] = {{job->fd, POLLOUT, 0}, {job->control->stop_event, POLLIN, 0}};
   while (poll(watched, COUNT_OF(watched), milliseconds) < 0 && errno == EINTR)
@@ -215,7 +217,8 @@ static void hear(struct control *control, struct caller *caller) {
   hang_up(caller);
 }
 
-/* When every place is taken, the client that has dawdled longest loses its own. */
+/* If there are too many clients with unfinished requests, the oldest is disconnected. Otherwise
+ * silent clients could shut out all others. */
 static void admit_caller(struct control *control) {
   int fd = accept4(control->listener.fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
   if (fd < 0 && (errno == EAGAIN || errno == EINTR || errno == ECONNABORTED))
@@ -230,7 +233,7 @@ static void admit_caller(struct control *control) {
   }
   if (oldest && (fd < 0 || !vacant))
     hang_up(vacant = oldest);
-  else if (fd < 0) /* out of descriptors, with none to give up: do not spin */
+  else if (fd < 0) /* no descriptor is free; without a pause, this would spin */
     poll(&(struct pollfd){control->stop_event, POLLIN, 0}, 1, 100);
   if (vacant && fd >= 0) {
     vacant->fd = fd;

@@ -16,13 +16,14 @@
 
 enum control_verb { CONTROL_STATUS, CONTROL_SET, CONTROL_DRAIN };
 
-/* Holds no pointers, so a copy is complete. */
+/* This holds no pointers, so it can be copied by assignment. */
 struct control_request {
   enum control_verb verb;
   char settings[CONTROL_LINE_SIZE]; /* separated by tabs */
 };
 
-/* Takes any bytes. -EAGAIN, with no message, if more of them could still make a request. */
+/* The bytes may be anything. Returns -EAGAIN, with no message, if they are the start of a request
+ * whose rest has yet to arrive. */
 int control_parse(const char *bytes, size_t length, struct control_request *request,
                   struct error *error);
 /* Applies all of a request's settings, or on failure none. */
@@ -30,6 +31,6 @@ int control_apply(const struct control_request *request, struct options *options
                   struct error *error);
 
 void control_print_status(FILE *out, const struct cache_status *status);
-/* Takes in one line of that. */
+/* Reads one line of control_print_status back into `status`. */
 void control_read_status(struct cache_status *status, const char *name, const char *value);
 void control_print_settings(FILE *out, const struct options *options);

@@ -33,7 +33,7 @@ int control_connect(const char *path) {
 static int remove_if_stale(const char *path, struct error *error) {
   struct stat file;
   if (lstat(path, &file) != 0)
-    return 0; /* bind reports anything worse than absence */
+    return 0; /* if the cause is not that the file is absent, bind will report it */
   if (!S_ISSOCK(file.st_mode))
     return fail(error, EEXIST, "control=%s exists and is not a socket: choose another path", path);
   int fd = control_connect(path);

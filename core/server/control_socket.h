@@ -13,7 +13,8 @@ struct listener {
   ino_t inode;
 };
 
-/* Only the owner can connect. Replaces a dead server's socket, and nothing else. */
+/* Creates a socket to which only its owner can connect. If the path exists, it is replaced only if
+ * it is a socket on which nobody listens. */
 int listener_open(struct listener *listener, const char *path, struct error *error);
 /* Removes the socket, unless something else has taken its place. */
 void listener_close(struct listener *listener);

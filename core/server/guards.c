@@ -11,7 +11,7 @@
 #include "core/server/config.h"
 #include "core/server/remedy.h"
 
-/* The marks in these are remedy_append's. */
+/* remedy_append replaces the words in braces. */
 #define DISKS "--ssd {ssd} --hdd {hdd}"
 #define DRAIN "`hybridctl drain " DISKS "{state-dir}`"
 #define ABANDON "`hybridctl detach --abandon-dirty --ssd {ssd}{state-dir}`"
@@ -83,8 +83,10 @@ static int refuse_swapped(const struct assembly *assembly, struct error *error) 
               assembly->hdd->name, assembly->ssd->name);
 }
 
-/* For an SSD that holds no cache. A cache on the HDD that is some third disk's is only a hint, as
- * a client may have made it there: that gives `-code`. */
+/* Called when the SSD holds no cache, to see whether the HDD does. If that is the cache of this
+ * very SSD, the two are certainly swapped, and the result is -EXDEV. If it is another disk's, they
+ * only look swapped, as a client may have made a cache inside the device, and the result is
+ * -code. */
 static int refuse_cache_as_hdd(const struct assembly *assembly, int code, struct error *error) {
   if (are_swapped(assembly))
     return refuse_swapped(assembly, error);
@@ -98,8 +100,9 @@ static int refuse_cache_as_hdd(const struct assembly *assembly, int code, struct
 
 /* ---- An SSD that holds something else ---- */
 
-/* mkswap and its kin overwrite little but the first superblock. Once their signature is gone, the
- * second superblock brings the cache back. Returns 0 if that would save nothing. */
+/* Programs such as mkswap overwrite little but the first superblock, so a cache may survive under
+ * them. Once their signature is wiped, the second superblock brings it back. This refuses with that
+ * advice, or returns 0 if the cache has no dirty data to save. */
 static int refuse_buried_cache(const struct assembly *assembly,
                                const struct device_contents *contents, struct error *error) {
   uint64_t dirty = inspect(assembly->ssd, NULL, assembly->markers).dirty_blocks;
@@ -129,7 +132,8 @@ static int refuse_to_erase(const struct assembly *assembly, const char *contents
               assembly->ssd->name, contents);
 }
 
-/* mkfs leaves the second superblock alone, and a repair from it would ruin the new filesystem. */
+/* A filesystem made over an old cache leaves the second superblock intact. Opening the cache would
+ * repair the first one from it, and so ruin the new filesystem. */
 int guard_open(const struct assembly *assembly, struct error *error) {
   struct device *ssd = assembly->ssd;
   struct device_contents contents;
@@ -146,7 +150,7 @@ int guard_open(const struct assembly *assembly, struct error *error) {
 
 /* ---- Why a cache did not open ---- */
 
-/* Formatting is offered only where there is nothing for it to erase. */
+/* The advice suggests formatting only if the SSD holds nothing that formatting would erase. */
 static int explain_no_cache(const struct assembly *assembly, struct error *error) {
   int result = refuse_cache_as_hdd(assembly, ENODATA, error);
   if (result)
@@ -187,7 +191,8 @@ static void advise_on_wrong_hdd(const struct assembly *assembly, struct error *e
     remedy_append(error, assembly, "; %s", first);
 }
 
-/* `last_resort` is left out where the damage can be undone. */
+/* `last_resort` gives up the dirty data. It is not offered for an SSD that was only cut short,
+ * since restoring its size saves everything. */
 static void advise_on_metadata(const struct assembly *assembly, const char *last_resort,
                                struct error *error) {
   if (cache_is_cut_short(assembly->ssd))
@@ -210,12 +215,13 @@ int guard_explain_refusal(const struct assembly *assembly, int result, struct er
     return refuse_swapped(assembly, error);
   if (result == -EXDEV)
     advise_on_wrong_hdd(assembly, error);
-  else if (result == -ESTALE) /* There are two histories, and no step keeps both. */
+  else if (result == -ESTALE) /* Both disks have changed, and only one can be kept. */
     remedy_append(
         error, assembly,
         ". If it is the right disk, keep the SSD's data with `hybridctl drain --force " DISKS
         "{state-dir}`, or else the HDD's with " ABANDON "; then check the filesystem");
-  else if (inspect(assembly->ssd, NULL, NULL).result == -EBADMSG) /* and not a file in state-dir */
+  /* the SSD is damaged, not a marker */
+  else if (inspect(assembly->ssd, NULL, NULL).result == -EBADMSG)
     advise_on_metadata(assembly, ABANDON " frees the disks", error);
   return result;
 }
@@ -244,7 +250,8 @@ void guard_explain_difference(const struct assembly *assembly, struct error *err
 
 static int refuse_dirty_cache(const struct assembly *assembly, struct error *error) {
   struct inspection cache = inspect(assembly->ssd, NULL, assembly->markers);
-  /* If the cache opens without the markers, it is they that call it detached or cannot be read. */
+  /* Markers are the files in state-dir. If the cache opens only without them, the SSD is undamaged:
+   * a marker either says that the cache was detached, or cannot be read. */
   bool is_whole = !cache.result || !inspect(assembly->ssd, NULL, NULL).result;
   if (cache.result == -ENODATA && is_whole)
     return 0;
@@ -283,8 +290,9 @@ static int refuse_used_ssd(const struct assembly *assembly, struct error *error)
     return result;
   if (found)
     return refuse_to_erase(assembly, contents.text, error);
-  /* Most used SSDs hold leftovers. One that is larger than its HDD is more likely the data disk,
-   * encrypted or in a format that has no signature. */
+  /* Unrecognised data is no reason to refuse, since most used SSDs hold some. But if the "SSD" is
+   * also larger than the HDD, it is more likely the user's data disk, encrypted or in a format that
+   * has no signature. */
   if (signature == SIGNATURE_NONE && is_larger_than_hdd(assembly) && !is_unused(ssd))
     return refuse_to_erase(assembly, "data of an unknown kind", error);
   return 0;
@@ -306,8 +314,10 @@ static bool describe_container(struct device *hdd, struct error *description) {
   return format;
 }
 
-/* Only a file is refused: hypervisors keep images on block devices on purpose. Nor is a disk that
- * is cached already, since its header may be a client's data. */
+/* Refuses an HDD that is a disk image such as qcow2, since clients would see the container and not
+ * the disk inside. A block device is let through, because hypervisors keep images on those on
+ * purpose. So is a file that this SSD already caches, because a client may have written that
+ * header. */
 static int refuse_container(const struct assembly *assembly, struct error *error) {
   struct error description;
   if (!is_file(assembly->hdd) || !describe_container(assembly->hdd, &description) ||

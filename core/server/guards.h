@@ -1,7 +1,8 @@
-/* Every decision about what the two disks hold, and all advice on it. The engine states only the
- * cause of a refusal. Advice here names a step that loses data only when no step saves it.
+/* The guards refuse disks whose use would destroy data, and say what to do instead. The engine
+ * states only the cause of a refusal; all advice is added here. Advice names a step that loses data
+ * only when no other step can save it.
  *
- * An assembly that is passed here has its disks open. Nothing here writes to them. */
+ * An assembly that is passed here must have its disks open. Nothing here writes to them. */
 #pragma once
 
 #include "core/server/assembly.h"
@@ -25,8 +26,8 @@ int guard_format(const struct assembly *assembly, bool force, struct error *erro
 /* Refuses disks on which no cache can work, whatever they hold. */
 int guard_hardware(const struct assembly *assembly, struct error *error);
 
-/* These log what does not justify a refusal. A cache that exists must always start, since it may
- * hold the only copy of some data. */
+/* These only log warnings. They must not refuse, because a cache that exists may hold the only copy
+ * of some data, which would then be out of reach. */
 void guard_warn_at_setup(const struct assembly *assembly);
 void guard_warn_at_start(const struct assembly *assembly);
 /* The part of guard_warn_at_setup that needs only the names of the disks. */

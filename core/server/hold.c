@@ -13,9 +13,12 @@
 
 #define RETRY_MILLISECONDS 200
 
-/* Each device has a file with two locks, which the kernel drops when their owner dies. Borrowers
- * share WANTED. The holder has HELD while it has the device, and takes the device only under an
- * exclusive WANTED. A borrower wakes the holder by writing to the file. */
+/* The holder keeps the HDD open, and a borrower is one of our programs that needs it. They agree
+ * through a file with two locks, which the kernel drops when their owner dies.
+ *
+ * The holder has HELD for as long as it has the device open. A borrower takes WANTED shared, writes
+ * to the file to wake the holder, and waits for HELD to be released. The holder needs WANTED
+ * exclusively to open the device again, so it waits until every borrower has gone. */
 enum lock { WANTED, HELD };
 
 static void set_lock(int fd, enum lock lock, short type) {
@@ -32,7 +35,7 @@ static int open_locks(const char *device, struct path *path) {
     return -ENOTBLK;
   char file[32];
   snprintf(file, sizeof file, "%u:%u", major(status.st_rdev), minor(status.st_rdev));
-  /* No instance's name starts with a dot. */
+  /* This folder cannot clash with an instance's, whose name never starts with a dot. */
   mkdir(config_run_path(".hold", "").text, 0700);
   *path = config_run_path(".hold", file);
   int fd = open(path->text, O_RDWR | O_CREAT, 0600);

@@ -4,9 +4,9 @@
 
 #include "core/base/error.h"
 
-/* Returns once no holder has the block device at `path`. None takes it until this process, or what
- * it forks or executes, has ended. Does nothing for a file or a URI, or on a machine that runs no
- * instance. Call it before opening an HDD. */
+/* Call this before opening an HDD. It makes the holder let go of the block device at `path`, and
+ * waits for that. The holder takes the device back only when this process, and all that it forks or
+ * executes, has ended. Does nothing for a file or a URI, or on a machine that runs no instance. */
 void hold_borrow(const char *path);
 
 /* Holds the block device whenever it is free and not borrowed. Returns only on failure. */

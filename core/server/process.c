@@ -15,7 +15,8 @@
 /* Every later mapping, each thread's stack included, counts against the limit in full. */
 #define AMPLE_LOCK_LIMIT (64 * GIB)
 
-/* CAP_IPC_LOCK lifts the limit, but not inside a user namespace, so only trying tells. */
+/* CAP_IPC_LOCK lifts the limit, except inside a user namespace. So the only sure test is to try
+ * locking more than the limit. */
 static bool can_lock_past(uint64_t limit) {
   size_t size = limit + MIB;
   void *probe = mmap(NULL, size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);

@@ -11,7 +11,7 @@
 struct line {
   struct error error;
   size_t length;
-  bool is_spoilt; /* something was left out */
+  bool is_spoilt; /* it did not fit, or a name in it cannot be printed */
 };
 
 static void put_letter(struct line *line, char letter) {
@@ -82,6 +82,7 @@ void remedy_append(struct error *error, const struct assembly *assembly, const c
                              has_dir ? options->state_dir : NULL);
   if (line.is_spoilt || cause_length + line.length > most)
     line = fill_in(advice.text, "SSD", "HDD", has_dir ? "DIR" : NULL);
-  /* If it is still too long, the cause gives way. */
+  /* If it is still too long, the end of the cause is overwritten, so that the command stays
+   * whole. */
   memcpy(error->text + min_u64(cause_length, most - line.length), line.error.text, line.length + 1);
 }
