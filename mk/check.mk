@@ -1,4 +1,4 @@
-# `make check` and its parts. docs/testing.md describes them.
+# `make check` and its parts. docs/internals/testing.md describes them.
 
 # Debian's interpreter: only it sees python3-libnbd.
 PYTHON ?= /usr/bin/python3

@@ -1,4 +1,4 @@
-# The crash simulation. docs/crash-testing.md describes it.
+# The crash simulation. docs/internals/crash-testing.md describes it.
 
 VIRTUAL_OBJECTS := $(call objects,tools/replay/virtual/*.c)
 SIMULATE := $(BUILD)/tests/crash/simulate

@@ -1,5 +1,5 @@
 # `make fuzz` runs each tests/fuzz/fuzz_NAME.c in turn, and `make fuzz-NAME` one of them.
-# docs/crash-testing.md describes them.
+# docs/internals/crash-testing.md describes them.
 
 FUZZ_SECONDS ?= 600
 FUZZ_BUILD := $(BUILD)/fuzz

@@ -1,5 +1,5 @@
-# `make install`, `make uninstall` and `make deb`, which docs/install.md describes, and the checks on
-# other machines than this one, which docs/testing.md describes.
+# `make install`, `make uninstall` and `make deb`, which docs/admin/install.md describes, and the
+# checks on other machines than this one, which docs/internals/testing.md describes.
 
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
@@ -41,7 +41,7 @@ $(call $(1),755,systemd/initramfs-hook.in,$(INITRAMFSDIR)/nbdkit-hybrid)
 $(call $(1),644,tools/hybridctl/completion.bash,$(DATADIR)/bash-completion/completions/hybridctl)
 $(call $(1),644,plugin/nbdkit-hybrid-plugin.1,$(MANDIR)/man1/nbdkit-hybrid-plugin.1)
 $(call $(1),644,tools/hybridctl/hybridctl.8,$(MANDIR)/man8/hybridctl.8)
-$(foreach file,README.md $(wildcard docs/*.md docs/*.svg examples/*.c),
+$(foreach file,README.md $(wildcard docs/*/*.md docs/*/*.svg examples/*.c),
 $(call $(1),644,$(file),$(DOCDIR)/$(file)))
 $(call $(1),644,systemd/example.conf,$(DOCDIR)/examples/example.conf)
 endef
@@ -69,8 +69,9 @@ uninstall:
 	$(if $(IS_SYSTEM),@DPKG_ROOT="$(DESTDIR)" sh debian/prerm remove)
 	$(call each_installed,remove_file)
 	rm -f "$(DESTDIR)$(LIBDIR)/libhybrid.so"
-	@for own in "$(DESTDIR)$(HELPERDIR)" "$(DESTDIR)$(DOCDIR)"/docs "$(DESTDIR)$(DOCDIR)"/examples \
-	  "$(DESTDIR)$(DOCDIR)"; do [ ! -d "$$own" ] || rmdir --ignore-fail-on-non-empty "$$own"; done
+	@for own in "$(DESTDIR)$(HELPERDIR)" $(foreach folder,docs/admin docs/internals docs examples, \
+	  "$(DESTDIR)$(DOCDIR)"/$(folder)) "$(DESTDIR)$(DOCDIR)"; \
+	  do [ ! -d "$$own" ] || rmdir --ignore-fail-on-non-empty "$$own"; done
 	$(REFRESH)
 
 # dpkg writes beside the source and into it, so it gets a copy, and none of this make's variables.

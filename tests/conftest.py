@@ -1,4 +1,4 @@
-"""Fixtures for all tests. docs/testing.md has an example."""
+"""Fixtures for all tests. docs/internals/testing.md has an example."""
 import contextlib
 import itertools
 import os

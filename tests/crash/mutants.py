@@ -1,4 +1,4 @@
-"""Shows that the simulation notices the loss of each ordering rule in docs/format.md.
+"""Shows that the simulation notices the loss of each ordering rule in docs/internals/format.md.
 
 Each mutant is a copy of one engine file with one sync, wait or test taken out. `make mutants` runs
 this; `make mutants MUTANTS="2 3"` tries only those rules.

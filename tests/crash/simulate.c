@@ -1,4 +1,4 @@
-/* The crash simulation's command line. docs/crash-testing.md describes it. */
+/* The crash simulation's command line. docs/internals/crash-testing.md describes it. */
 #include <errno.h>
 #include <getopt.h>
 #include <inttypes.h>

@@ -40,7 +40,8 @@ def test_a_seed_replays_the_same_alone_and_after_another():
 
 @pytest.mark.unsanitized
 def test_each_ordering_rule_has_a_mutant_that_still_applies():
-    section = (ROOT / "docs/format.md").read_text().split("## Ordering rules")[1].split("\n#")[0]
+    page = (ROOT / "docs/internals/format.md").read_text()
+    section = page.split("## Ordering rules")[1].split("\n#")[0]
     rules = {int(number) for number in re.findall(r"^(\d+)\. ", section, re.MULTILINE)}
     assert {mutant.rule for mutant in mutants.MUTANTS} == rules
     for mutant in mutants.MUTANTS:

@@ -19,7 +19,7 @@ serve() {
 attach() {
   serve "$@"
   nbd-client -unix /run/nbd /dev/nbd0 -connections "${CONNECTIONS:-1}"
-  # Under an I/O scheduler, a signal to a writer can break the connection. See docs/boot.md.
+  # Under an I/O scheduler, a signal to a writer can break the connection. See docs/admin/boot.md.
   echo none >/sys/block/nbd0/queue/scheduler
 }
 

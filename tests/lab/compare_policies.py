@@ -1,4 +1,4 @@
-"""Checks our miss ratios against libCacheSim's, and prints the tables of docs/policies.md."""
+"""Checks our miss ratios against libCacheSim's, and prints the tables of docs/admin/policies.md."""
 import argparse
 import json
 import sys
@@ -88,7 +88,7 @@ def main() -> int:
     folder = parser.parse_args().folder.expanduser()
     paths = {trace: folder / f"{trace}.spc.xz" for trace in TRACES}
     if missing := [path.name for path in paths.values() if not path.is_file()]:
-        parser.error(f"{folder} lacks {', '.join(missing)}; docs/policies.md lists the traces")
+        parser.error(f"{folder} lacks {', '.join(missing)}; see docs/admin/policies.md")
     runs = simulate(paths)
     print_tables(runs)
     return 0 if matches_reference(runs) else 1

@@ -94,7 +94,7 @@ def test_help_has_an_example_that_works_and_every_flag_is_documented():
     text = sim(None, "--help").stdout
     example = re.search(r"^  hybridctl sim (--workload.*)", text, re.M)[1]
     assert "Advice" in sim(None, *example.split(), "--requests", 1000).stdout
-    manual = (Path(__file__).parents[2] / "docs/simulator.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/admin/simulator.md").read_text()
     flags = set(re.findall(r"--[a-z-]+", text.split("Their constants")[0]))
     assert {flag for flag in flags if flag not in manual} == set()
 

@@ -3,7 +3,7 @@
  * One mutex guards this struct and every room. Unless its comment says otherwise, a room's function
  * is called with the mutex held, except those that size, create or free the room. One marked "May
  * wait" releases the mutex meanwhile, so whatever the caller looked at before may have changed.
- * "Rule N" refers to the ordering rules in docs/format.md. */
+ * "Rule N" refers to the ordering rules in docs/internals/format.md. */
 #pragma once
 
 #include <assert.h>

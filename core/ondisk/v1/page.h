@@ -1,4 +1,5 @@
-/* One page of the journal: a header, a slice of the slot table, and changes. See docs/format.md. */
+/* One page of the journal: a header, a slice of the slot table, and changes.
+ * See docs/internals/format.md. */
 #pragma once
 
 #include "core/ondisk/v1/superblock.h"

@@ -1,4 +1,4 @@
-/* The superblock, and the layout of the SSD that follows from it. See docs/format.md. */
+/* The superblock, and the layout of the SSD that follows from it. See docs/internals/format.md. */
 #pragma once
 
 #include "core/base/error.h"

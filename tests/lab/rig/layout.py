@@ -1,4 +1,4 @@
-"""Where the parts of a formatted SSD lie, worked out from docs/format.md."""
+"""Where the parts of a formatted SSD lie, worked out from docs/internals/format.md."""
 import struct
 from pathlib import Path
 
