@@ -80,8 +80,26 @@ REPORTS := $(BUILD)/reports
 pytest = HYBRID_BUILD=$(1) HYBRID_SANITIZER=$(2) $(PYTHON) -m pytest -q -n $(TEST_JOBS) \
   --junitxml=$(REPORTS)/$(3).xml $(if $(2),-m '$(SELECT_$(2))') $(PYTEST_ARGS)
 
-.PHONY: check test test-asan test-tsan
+# The quick loop must stay under a minute on two cores. It takes a little of every part, and leaves
+# out what mostly waits for a real disk.
+QUICK_TESTS := tests/unit -k 'not (device_contract or local_device or remote_device)' \
+  tests/crash/test_crash.py::test_random_cuts_and_faults \
+  tests/crash/test_crash.py::test_each_ordering_rule_has_a_mutant_that_still_applies \
+  tests/engine/test_cleaning.py tests/engine/test_format_1.py tests/plugin/test_plugin.py \
+  tests/hybridctl tests/library tests/lint tests/sim/test_sim_model.py \
+  tests/trace/test_sim_understanding.py tests/system/test_manuals.py
+
+.PHONY: check test test-all test-asan test-tsan
+# PYTEST_ARGS chooses among all the tests, not only the quick ones.
 test:
+	@$(SUBMAKE) -s test-programs
+	@$(call pytest,$(BUILD),,$@) $(if $(PYTEST_ARGS),,$(QUICK_TESTS))
+	@$(if $(PYTEST_ARGS),,printf '%s\n' 'Those were the quick tests. To run more:' \
+	  '  make test PYTEST_ARGS=tests/faults   any tests, by folder, file or -k' \
+	  '  make test-all                        all of them' \
+	  '  make check                           all of them, with linters and sanitizers')
+
+test-all:
 	@$(SUBMAKE) -s test-programs
 	$(call pytest,$(BUILD),,$@)
 
@@ -91,5 +109,5 @@ test-asan test-tsan: test-%:
 
 check:
 	@mk/install-packages check
-	@$(PYTHON) tests/support/stages.py $(REPORTS) lint test test-asan test-tsan -- \
+	@$(PYTHON) tests/support/stages.py $(REPORTS) lint test-all test-asan test-tsan -- \
 	  $(MAKE) --no-print-directory WERROR=1

@@ -93,7 +93,7 @@ check-boot: deb
 # The guest tests under the kernel of another Debian release: check-kernel-trixie is Debian 13.
 check-kernel-%:
 	@mk/install-packages check
-	GUEST_RELEASE=$* $(MAKE) --no-print-directory test PYTEST_ARGS="-m guest $(PYTEST_ARGS)"
+	GUEST_RELEASE=$* $(MAKE) --no-print-directory test-all PYTEST_ARGS="-m guest $(PYTEST_ARGS)"
 
 # Why the unit runs as many threads and connections as it does.
 .PHONY: bench-threads
