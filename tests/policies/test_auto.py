@@ -115,11 +115,15 @@ def replay(trace, *words):
     return json.loads(run(BUILD / "replay", trace, *words).stdout)
 
 
-def test_in_virtual_time_sorted_cleaning_beats_the_bare_disk(folder):
+# A bare write waits half a turn of the platter, 4.2 ms, on the disk without a buffer. The buffered
+# drive sorts the writes in its own cache, which leaves less for ours to gain.
+@pytest.mark.parametrize("model, least, most, gain", [("hdd", 35, 55, 5), ("drive", 15, 25, 3)])
+def test_in_virtual_time_sorted_cleaning_beats_the_bare_disk(folder, model, least, most, gain):
     chance = random.Random(3)
     trace = folder / "writes.spc"
     trace.write_text("".join(f"0,{chance.randrange(20000) * 8},4096,w,0\n" for _ in range(10000)))
-    bare, cached = replay(trace, "--ssd-mb", 0), replay(trace, "--ssd-mb", 8)
-    assert bare["hdd_writes"] == 10000 and 35 < bare["hdd_busy_s"] < 55
-    assert cached["hdd_busy_s"] < bare["hdd_busy_s"] / 5
-    assert cached == replay(trace, "--ssd-mb", 8)
+    load = trace, "--model", model
+    bare, cached = replay(*load, "--ssd-mb", 0), replay(*load, "--ssd-mb", 8)
+    assert bare["hdd_writes"] == 10000 and least < bare["hdd_busy_s"] < most
+    assert cached["hdd_busy_s"] < bare["hdd_busy_s"] / gain
+    assert cached == replay(*load, "--ssd-mb", 8)
