@@ -15,6 +15,7 @@
   X(flushes, "Flush requests")                                                                     \
   X(ssd_read_bytes, "Bytes of data read from the SSD")                                             \
   X(ssd_write_bytes, "Bytes written to the SSD, metadata included")                                \
+  X(ssd_discard_bytes, "Bytes of free space that the SSD was told to discard")                     \
   X(hdd_read_bytes, "Bytes of data read from the HDD")                                             \
   X(hdd_write_bytes, "Bytes written to the HDD")                                                   \
   X(admitted_blocks, "Blocks that entered the cache")                                              \
@@ -24,6 +25,7 @@
   X(prefetched_blocks, "Blocks read into RAM ahead of or around a miss")                           \
   X(prefetch_hits, "Prefetched blocks that were then read")                                        \
   X(migrated_blocks, "Blocks that the policy moved in the background")                             \
+  X(moved_blocks, "Blocks copied within the SSD, to free the space around them")                   \
   X(commits, "Journal commits")                                                                    \
   X(checksum_errors, "Cached blocks that failed their checksum")                                   \
   X(metadata_repairs, "Damaged metadata pages that had a good second copy")                        \
@@ -36,6 +38,8 @@
   X(cached_blocks, "Blocks in the cache")                                                          \
   X(dirty_blocks, "Cached blocks that the HDD lacks")                                              \
   X(damaged_blocks, "Dirty blocks known to be damaged")                                            \
+  X(map_capacity, "Runs of sectors that the map in RAM can hold")                                  \
+  X(map_entries, "Runs of sectors in the map")                                                     \
   X(hdd_avoided_bytes, "Bytes of the HDD around read errors, which are read only when asked for")  \
   X(hdd_size, "Bytes in the HDD")                                                                  \
   X(memory_bytes, "Bytes of RAM that the cache takes")

@@ -1,4 +1,5 @@
-/* The threads: a committer that never waits for the HDD, a keeper that may, and the flushers. */
+/* The threads: a committer that never waits for the HDD, a keeper that may, a collector, and the
+ * flushers. */
 #include "core/engine/private.h"
 
 #define COMMIT_PERIOD (500 * MILLISECOND)
@@ -6,13 +7,13 @@
 #define SAMPLE_QUIET (2 * SECOND)
 #define MIGRATIONS_AT_ONCE 256
 
-/* Thrashing is judged anew after as many misses, or as many hits, as the cache has places. */
+/* Thrashing is judged anew after as many misses, or as many hits, as the cache has blocks. */
 static void judge_thrashing(struct cache *cache) {
   const struct counters *now = &cache->common.counters, *then = &cache->thrash_mark;
   uint64_t hits = now->read_hits + now->write_hits - then->read_hits - then->write_hits;
   uint64_t misses = now->read_misses + now->write_misses - then->read_misses - then->write_misses;
   misses -= min_u64(misses, now->bypassed_blocks - then->bypassed_blocks);
-  if (misses < cache->common.capacity && hits < cache->common.capacity)
+  if (max_u64(misses, hits) < layout_capacity_blocks(&cache->common.layout))
     return;
   cache->common.thrashing = now->evicted_blocks > then->evicted_blocks && hits < misses / 8;
   cache->thrash_mark = *now;
@@ -36,13 +37,12 @@ static void run_committer(void *argument) {
 }
 
 static bool bring_in(struct cache *cache, block_no block) {
-  if (map_find(cache->map, block) != NO_SLOT)
+  if (map_has_block(cache->map, block))
     return false;
   unlock(&cache->common);
-  request_transfer(cache->requests, ACCESS_READ, NULL, cache->common.block_size,
-                   block * cache->common.block_size);
+  request_transfer(cache->requests, ACCESS_READ, NULL, BLOCK_BYTES, block * BLOCK_BYTES);
   lock(&cache->common);
-  return map_find(cache->map, block) != NO_SLOT;
+  return map_has_block(cache->map, block);
 }
 
 static void migrate(struct cache *cache) {
@@ -64,10 +64,25 @@ static void run_keeper(void *argument) {
   lock(&cache->common);
   while (!cache->common.stopping) {
     condition_wait(&cache->common.stop_wanted, &cache->common.mutex, clock_now() + KEEPER_PERIOD);
-    if (map_counts(cache->map).deferred)
+    if (map_totals(cache->map)->deferred)
       volume_sync(cache->volume);
     volume_rehash(cache->volume, SAMPLE_QUIET);
     migrate(cache);
+  }
+  unlock(&cache->common);
+}
+
+static void run_collector(void *argument) {
+  struct cache *cache = argument;
+  lock(&cache->common);
+  while (!cache->common.stopping) {
+    uint64_t next = store_discard(cache->store);
+    if (store_wants_collection(cache->store)) {
+      residency_collect(cache->residency);
+      cleaner_nudge(cache->cleaner);
+    } else if (!cache->common.stopping) {
+      condition_wait(&cache->common.space_wanted, &cache->common.mutex, next);
+    }
   }
   unlock(&cache->common);
 }
@@ -91,15 +106,16 @@ static bool start(struct cache *cache, const char *name, void (*run)(void *)) {
 }
 
 int cache_start(struct cache *cache, struct error *error) {
-  if (!cache->layout.slots)
+  if (!cache->common.layout.slots)
     return 0;
   lock(&cache->common);
   cache->common.running = true;
   cache->common.requested_at = cache->common.started_at = clock_now();
   uint64_t flushers = min_u64(cache->common.options.flushers, MAX_FLUSHERS);
   unlock(&cache->common);
-  bool started =
-      start(cache, "hybrid-commit", run_committer) && start(cache, "hybrid-keep", run_keeper);
+  bool started = start(cache, "hybrid-commit", run_committer) &&
+                 start(cache, "hybrid-keep", run_keeper) &&
+                 start(cache, "hybrid-collect", run_collector);
   for (uint64_t i = 0; i < flushers && started; i++)
     started = start(cache, "hybrid-flush", run_flusher);
   if (started)
@@ -114,6 +130,7 @@ void background_stop(struct cache *cache) {
   cache->common.running = false;
   condition_broadcast(&cache->common.commit_wanted);
   condition_broadcast(&cache->common.cleaning_wanted);
+  condition_broadcast(&cache->common.space_wanted);
   condition_broadcast(&cache->common.stop_wanted);
   condition_broadcast(&cache->common.progress);
   unlock(&cache->common);

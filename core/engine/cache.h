@@ -11,15 +11,18 @@ struct cache;
 /* ---- An SSD that is not in use ---- */
 
 struct format_request {
-  uint32_t block_size; /* 0 picks one for the SSD's size */
+  /* Either limits the map, and 0 is no limit. With neither, it gets an entry for each 4 KiB of the
+   * SSD, as far as RAM allows. */
+  uint64_t map_ram;
+  uint32_t block_size; /* one entry for each this many bytes of the SSD */
   bool force;          /* replace a cache that is dirty or unreadable */
   bool tiny;           /* for simulations: allow a few dozen slots, and make commits small */
 };
 
 struct format_result {
   uint64_t id;
-  uint32_t block_size;
-  uint32_t capacity_blocks;
+  uint64_t capacity_blocks, entries;
+  uint64_t map_ram;      /* the most that the map will take */
   uint64_t memory_bytes; /* needed to serve it with the default options */
 };
 
@@ -33,6 +36,9 @@ enum signature { SIGNATURE_NONE, SIGNATURE_REMNANT, SIGNATURE_PRESENT };
 enum signature cache_signature(struct device *ssd);
 /* Erases both superblocks, whatever the cache holds. */
 int cache_wipe(struct device *ssd, struct error *error);
+/* As cache_wipe, and then has the SSD discard the cached data. An SSD may ignore that, and then
+ * `may_be_readable` is set. */
+int cache_wipe_and_discard(struct device *ssd, bool *may_be_readable, struct error *error);
 
 /* ---- Life cycle ---- */
 
@@ -54,7 +60,8 @@ struct cache_setup {
   const char *vouched_identity;
 };
 
-/* Validates and recovers; starts no thread. Besides I/O errors:
+/* Validates and recovers, and converts a cache of format 1 unless it is to write nothing. Starts no
+ * thread. Besides I/O errors:
  *   -ENODATA not formatted, or retired     -EPROTONOSUPPORT from the future    -EBADMSG damaged
  * metadata -EXDEV wrong or shrunk HDD    -ESTALE HDD written behind dirty blocks    -ENOMEM */
 int cache_open(struct cache **cache, const struct cache_setup *setup, struct error *error);
@@ -121,7 +128,6 @@ bool cache_identify_hdd(struct device *hdd, char identity[9]);
 
 /* ---- How much RAM a cache will take, before it is opened ---- */
 
-/* The status's `memory_bytes` for a cache that was formatted with these sizes and is served with
- * these options. 0 if the SSD is too small for a cache. */
-uint64_t cache_memory(uint64_t ssd_size, uint32_t block_size, uint64_t hdd_size,
-                      const struct options *options);
+/* The status's `memory_bytes` for the cache on this SSD, if it is served with these options. 0 if
+ * there is no cache. */
+uint64_t cache_memory(struct device *ssd, uint64_t hdd_size, const struct options *options);

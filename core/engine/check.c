@@ -1,73 +1,88 @@
 /* Verifies the cached data of a cache that is not serving. */
 #include "core/engine/private.h"
 
-static int compare_with_hdd(struct cache *cache, struct workspace *workspace,
-                            const struct piece *piece, struct check_result *result) {
-  int failure = volume_read(cache->volume, workspace->scratch,
-                            piece->block * cache->common.block_size, cache->common.block_size);
-  const uint8_t *data = piece_data(&cache->common, workspace, piece);
-  bool differs = false;
-  unit_mask units = failure ? 0 : piece->valid;
-  for (uint32_t start, length; units_take_run(&cache->common, &units, &start, &length);)
-    differs |= memcmp(data + start, workspace->scratch + start, length) != 0;
-  result->differing_blocks += differs;
+struct checking {
+  struct cache *cache;
+  struct workspace *workspace;
+  bool compare;
+  const struct observer *observer;
+  struct area damaged; /* the range that has yet to be reported */
+  struct check_result *result;
+};
+
+static int compare_with_hdd(struct checking *checking, const struct part *part, sector_mask clean) {
+  uint8_t *theirs = checking->workspace->landing;
+  unsigned first = sectors_first(clean);
+  int failure = volume_read(checking->cache->volume, theirs, sectors_offset(part->tile, clean),
+                            (uint64_t)(sectors_end(clean) - first) * SECTOR_BYTES);
+  sector_mask differing = 0;
+  FOR_EACH_PIECE (run, failure ? 0 : clean, BLOCK_BYTES)
+    if (memcmp(part_data(part, sectors_first(run)),
+               theirs + (size_t)(sectors_first(run) - first) * SECTOR_BYTES,
+               (size_t)sectors_count(run) * SECTOR_BYTES) != 0)
+      differing |= run;
+  checking->result->differing_blocks += sectors_count_blocks(differing);
   return failure;
 }
 
-static int check_pieces(struct cache *cache, struct workspace *workspace, uint32_t count,
-                        bool compare, struct check_result *result) {
-  store_load(cache->store, workspace, workspace->pieces, count);
+static int check_parts(struct checking *checking, uint32_t count) {
+  struct cache *cache = checking->cache;
+  struct part *parts = checking->workspace->parts;
+  struct check_result *result = checking->result;
+  store_load(cache->store, checking->workspace, parts, count, LOAD_ANY);
   int failure = 0;
-  for (struct piece *piece = workspace->pieces; piece < workspace->pieces + count && !failure;
-       piece++) {
-    result->checked_blocks++;
-    if (store_is_lost(cache->store, piece))
-      result->damaged_dirty_blocks++;
-    else if (!piece->intact)
-      result->damaged_clean_blocks++;
-    else if (compare && !piece->dirty)
-      failure = compare_with_hdd(cache, workspace, piece, result);
+  for (const struct part *part = parts; part < parts + count && !failure; part++) {
+    result->checked_blocks += sectors_count_blocks(part->wanted);
+    result->damaged_dirty_blocks += sectors_count_blocks(part->lost);
+    result->damaged_clean_blocks += sectors_count_blocks(part->spoiled);
+    report_sectors(&cache->common, checking->observer, &checking->damaged, part->tile, part->lost);
+    struct overlaps found;
+    map_find(cache->map, part->tile, part->loaded, &found);
+    if (checking->compare && part->loaded & ~found.dirty)
+      failure = compare_with_hdd(checking, part, part->loaded & ~found.dirty);
   }
   return failure;
 }
 
-/* The blocks are checked in the HDD's order, so that a comparison seeks little. */
-static int check_all(struct cache *cache, struct workspace *workspace, const block_no *queue,
-                     bool compare, const struct observer *observer, struct check_result *result) {
-  uint64_t total = map_counts(cache->map).current;
-  block_no from = 0;
-  for (uint32_t queued; (queued = cleaner_select(cache->cleaner, from, SELECT_CACHED));) {
-    from = queue[queued - 1] + 1;
+/* The tiles are checked in the HDD's order, so that a comparison seeks little. */
+static int check_all(struct checking *checking, const tile_no *tiles) {
+  struct cache *cache = checking->cache;
+  struct workspace *workspace = checking->workspace;
+  uint64_t total = map_totals(cache->map)->blocks;
+  tile_no from = 0;
+  for (uint32_t queued; (queued = cleaner_select(cache->cleaner, from, SELECT_CACHED));
+       from = tiles[queued - 1] + 1)
     for (uint32_t next = 0; next < queued;) {
       uint32_t count = 0;
-      for (; count < workspace->blocks && next < queued; count++, next++) {
-        workspace->pieces[count] =
-            map_piece(cache->map, queue[next], map_find(cache->map, queue[next]));
-        workspace->pieces[count].load = true;
+      for (uint32_t used = 0; used + TILE_BLOCKS <= workspace->blocks && next < queued; next++) {
+        struct overlaps found;
+        map_find(cache->map, tiles[next], ALL_SECTORS, &found);
+        workspace->parts[count] = (struct part){.tile = tiles[next], .wanted = found.cached};
+        used = workspace_seat(workspace, &workspace->parts[count++], used);
       }
-      int failure = check_pieces(cache, workspace, count, compare, result);
-      bool go_on = report_progress(&cache->common, observer, result->checked_blocks, total);
+      int failure = check_parts(checking, count);
+      bool go_on = report_progress(&cache->common, checking->observer,
+                                   checking->result->checked_blocks, total);
       if (failure || !go_on)
         return failure ? failure : -EINTR;
     }
-  }
+  report_pending(&cache->common, checking->observer, &checking->damaged);
   return 0;
 }
 
 int cache_check(struct cache *cache, bool compare, const struct observer *observer,
                 struct check_result *result, struct error *error) {
   *result = (struct check_result){0};
-  if (!cache->layout.slots)
+  if (!cache->common.layout.slots)
     return 0;
   lock(&cache->common);
-  struct workspace *workspace = workspace_take(&cache->common.batch_pool, &cache->common.mutex);
-  const block_no *queue = cleaner_begin_selecting(cache->cleaner);
   const char *hdd = volume_view(cache->volume)->name;
-  int failure = check_all(cache, workspace, queue, compare && hdd, observer, result);
+  struct checking checking = {cache,
+                              workspace_take(&cache->common.batch_pool, &cache->common.mutex),
+                              compare && hdd, observer, .result = result};
+  int failure = check_all(&checking, cleaner_begin_selecting(cache->cleaner));
   cleaner_end_selecting(cache->cleaner);
-  workspace_give(&cache->common.batch_pool, workspace);
-  if (!failure)
-    cleaner_report(cache->cleaner, SELECT_DAMAGED, observer);
+  workspace_give(&cache->common.batch_pool, checking.workspace);
   unlock(&cache->common);
   if (failure == -EINTR)
     return fail(error, EINTR, "interrupted; nothing was changed: run it again");

@@ -1,38 +1,44 @@
 /* Makes a cache on an SSD, and unmakes it. */
+#include <stdalign.h>
+
 #include "core/engine/private.h"
+#include "core/ondisk/bytes.h"
+#include "core/ondisk/superblock.h"
 
-#define MODEST_SLOTS (UINT32_C(64) << 20) /* 2 GiB of RAM */
-#define BUFFER_BYTES (256 * KIB)
+#define LEAST_MAP_RAM (32 * KIB)
+#define LARGEST_DEFAULT_MAP_RAM (2 * GIB)
+#define MODEST_MAP_RAM (128 * MIB) /* the default takes this much even where RAM is short */
+/* A format leaves the rest undiscarded after this long, which only costs the SSD some work later.
+ */
+#define PATIENCE_WITH_DISCARDS (20 * SECOND)
 
-/* The smallest blocks that keep the RAM modest, since larger ones make small requests dearer. */
-static uint32_t default_block_size(const struct device *ssd, const struct device *hdd,
-                                   const struct options *options) {
-  uint32_t size = MIN_BLOCK_SIZE;
-  struct layout layout;
-  while (size < MAX_BLOCK_SIZE && layout_plan(&layout, ssd->size, size, false) &&
-         (layout.slots > MODEST_SLOTS || hdd->size / size > MAX_DISK_BLOCKS ||
-          (layout.slots > MODEST_SLOTS / 16 &&
-           memory_needed(&layout, options, hdd->size) > memory_available() / 4)))
-    size *= 2;
-  return size;
+static uint64_t slots_for(const struct device *ssd, const struct format_request *request) {
+  uint64_t ram = request->map_ram;
+  if (!ram && !request->block_size)
+    ram = clamp_u64(memory_available() / 4, MODEST_MAP_RAM, LARGEST_DEFAULT_MAP_RAM);
+  return min_u64(ram ? ram / RAM_FOR_A_SLOT : MOST_SLOTS,
+                 request->block_size ? ssd->size / request->block_size : MOST_SLOTS);
 }
 
 static int plan(const struct device *ssd, const struct device *hdd,
                 const struct format_request *request, const struct options *options,
                 struct layout *layout, struct error *error) {
-  uint32_t size = request->block_size ? request->block_size : default_block_size(ssd, hdd, options);
-  if (size < MIN_BLOCK_SIZE || size > MAX_BLOCK_SIZE || __builtin_popcount(size) != 1)
+  uint32_t size = request->block_size;
+  if (size && (size < BLOCK_BYTES || size > TILE_BYTES || __builtin_popcount(size) != 1))
     return fail(error, EINVAL,
                 "a block size of %u bytes is not possible: use 4K, 8K, 16K, 32K or 64K", size);
-  if (!layout_plan(layout, ssd->size, size, request->tiny))
+  if (request->map_ram && request->map_ram < LEAST_MAP_RAM && !request->tiny)
+    return fail(error, EINVAL, "%s of RAM is too little for the map: give --map-ram 32K or more",
+                size_text(request->map_ram).text);
+  if (!layout_plan(layout, ssd->size, slots_for(ssd, request), request->tiny))
     return fail(error, ENOSPC, "%s is too small for a cache at %s: use an SSD of at least 2 MiB",
                 ssd->name, size_text(ssd->size).text);
   if (!hdd->size)
     return fail(error, EINVAL, "%s is empty: give the image a size, for example with truncate",
                 hdd->name);
-  if (hdd->size / size > MAX_DISK_BLOCKS)
-    return fail(error, EFBIG, "blocks of %uK reach only %s of %s: use a larger --block-size",
-                size / 1024, size_text(MAX_DISK_BLOCKS * size).text, hdd->name);
+  if (hdd->size / TILE_BYTES > MOST_TILES)
+    return fail(error, EFBIG, "a cache reaches only %s of %s: use a partition of it",
+                size_text(MOST_TILES * TILE_BYTES).text, hdd->name);
   return memory_check(layout, options, hdd->size, error);
 }
 
@@ -46,29 +52,23 @@ static int check_nothing_is_lost(struct device *ssd, const struct options *optio
     return 0;
   if (result)
     return fail(error, EEXIST, "%s may hold dirty data: %s", ssd->name, cause.text);
-  uint32_t dirty = map_counts(old->map).dirty;
+  uint64_t dirty = map_totals(old->map)->dirty_blocks;
   cache_free(old);
   if (dirty)
-    return fail(error, EEXIST, "%s holds a cache with %u dirty blocks", ssd->name, dirty);
+    return fail(error, EEXIST, "%s holds a cache with %" PRIu64 " dirty blocks", ssd->name, dirty);
   return 0;
 }
 
-/* An old cache's pages cannot pass the new checksums, so they need no erasing. The whole ring is
- * written all the same, so that an image file has the space for it before its filesystem fills. */
-static int write_journal(struct device *ssd, const struct layout *layout,
-                         const struct samples *samples, uint8_t *buffer) {
-  uint64_t ring_bytes = (uint64_t)layout->ring_pages * PAGE_BYTES;
-  int result = 0;
-  for (int copy = 0; copy < JOURNAL_COPIES; copy++) {
-    memset(buffer, 0, BUFFER_BYTES);
-    page_finish(buffer, &(struct page_header){.pages = 1}, samples, layout->id);
-    for (uint64_t done = 0; done < ring_bytes && !result; done += BUFFER_BYTES) {
-      result = device_write(ssd, buffer, (uint32_t)min_u64(BUFFER_BYTES, ring_bytes - done),
-                            layout->journal_offset[copy] + done);
-      memset(buffer, 0, PAGE_BYTES);
-    }
+/* Returns whether the SSD has accepted it all. The parts grow, so that a quick SSD needs few. */
+static bool discard_data(struct device *ssd, const struct layout *layout, uint64_t deadline) {
+  uint64_t done = 0;
+  for (uint64_t length = 64 * MIB; done < layout->data_bytes && clock_now() < deadline;
+       done += length) {
+    length = min_u64(min_u64(2 * length, 64 * GIB), layout->data_bytes - done);
+    if (ssd->ops->discard(ssd, layout->data_offset + done, length))
+      return false;
   }
-  return result ? result : device_sync(ssd);
+  return done == layout->data_bytes;
 }
 
 /* At every moment the SSD holds the old cache, no cache, or the new one. */
@@ -85,7 +85,8 @@ static int write_cache(struct device *ssd, struct device *hdd, const struct layo
     result = cache_wipe(ssd, error);
   if (result)
     return result;
-  result = write_journal(ssd, layout, &samples, buffer);
+  discard_data(ssd, layout, clock_now() + PATIENCE_WITH_DISCARDS);
+  result = store_format(ssd, layout, &samples);
   if (!result)
     result = superblock_store(ssd, layout, 3);
   if (result)
@@ -106,13 +107,14 @@ int cache_format(struct device *ssd, struct device *hdd, const struct format_req
     return result;
   layout.id = random_id();
 
-  uint8_t *buffer = aligned_alloc(PAGE_BYTES, BUFFER_BYTES);
+  uint8_t *buffer = aligned_alloc(PAGE_BYTES, LONG_REGION_BYTES);
   if (!buffer)
     return fail(error, ENOMEM, "out of memory: free some RAM");
   result = write_cache(ssd, hdd, &layout, buffer, error);
   free(buffer);
-  *formatted = (struct format_result){layout.id, layout.block_size, layout.capacity,
-                                      memory_needed(&layout, &options, hdd->size)};
+  *formatted = (struct format_result){
+      layout.id, layout_capacity_blocks(&layout), layout.capacity.entries,
+      (uint64_t)layout.slots * RAM_FOR_A_SLOT, memory_needed(&layout, &options, hdd->size)};
   return result;
 }
 
@@ -125,6 +127,33 @@ enum signature cache_signature(struct device *ssd) {
 
 int cache_wipe(struct device *ssd, struct error *error) {
   return superblock_wipe(ssd, error);
+}
+
+/* A device does not say whether it has ignored a discard. So pages at both ends and in the middle
+ * of the data are filled first, and read back afterwards. */
+static bool discard_takes_effect(struct device *ssd, const struct layout *layout) {
+  alignas(PAGE_BYTES) uint8_t page[PAGE_BYTES];
+  const uint64_t places[] = {0, round_down(layout->data_bytes / 2, PAGE_BYTES),
+                             layout->data_bytes - PAGE_BYTES};
+  memset(page, 0xa5, sizeof page);
+  bool failed = false;
+  for (size_t i = 0; i < COUNT_OF(places); i++)
+    failed |= device_write(ssd, page, PAGE_BYTES, layout->data_offset + places[i]) != 0;
+  failed |= device_sync(ssd) != 0;
+  failed |= !discard_data(ssd, layout, NEVER) || device_sync(ssd);
+  for (size_t i = 0; i < COUNT_OF(places) && !failed; i++)
+    failed = device_read(ssd, page, PAGE_BYTES, layout->data_offset + places[i]) ||
+             !is_all_zero(page, PAGE_BYTES);
+  return !failed;
+}
+
+int cache_wipe_and_discard(struct device *ssd, bool *may_be_readable, struct error *error) {
+  struct layout layout;
+  unsigned damaged;
+  bool has_layout = !superblock_load(ssd, &layout, &damaged, NULL);
+  int result = cache_wipe(ssd, error);
+  *may_be_readable = result || !has_layout || !discard_takes_effect(ssd, &layout);
+  return result;
 }
 
 int cache_retire(struct cache *cache, struct error *error) {

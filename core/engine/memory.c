@@ -1,11 +1,12 @@
 /* How much RAM a cache takes. It follows from the SSD's layout and the options alone. */
-#include "core/engine/cache.h"
 #include "core/engine/private.h"
+#include "core/ondisk/superblock.h"
 
 #define BATCH_BYTES (4 * MIB)
 
 uint32_t batch_blocks_for(const struct layout *layout) {
-  return (uint32_t)clamp_u64(layout->capacity / 8, 1, BATCH_BYTES / layout->block_size);
+  return (uint32_t)clamp_u64(layout_capacity_blocks(layout) / 8, 4 * TILE_BLOCKS,
+                             BATCH_BYTES / BLOCK_BYTES);
 }
 
 struct policy_config policy_config_for(const struct options *options, const struct layout *layout,
@@ -13,10 +14,10 @@ struct policy_config policy_config_for(const struct options *options, const stru
   struct policy_config config = {
       .favor = options->favor,
       .tunables = options->tunables,
-      .capacity = layout->capacity,
+      .capacity = (uint32_t)layout->capacity.entries,
       .slots = layout->slots,
-      .disk_blocks = max_u64(1, hdd_size / layout->block_size),
-      .block_size = layout->block_size,
+      .disk_blocks = max_u64(1, hdd_size / BLOCK_BYTES),
+      .block_size = BLOCK_BYTES,
       .write_back = options->mode == MODE_WRITEBACK,
   };
   memcpy(config.name, options->policy, sizeof config.name);
@@ -30,17 +31,17 @@ uint64_t memory_needed(const struct layout *layout, const struct options *option
   if (!layout->slots)
     return bytes;
   struct policy_config config = policy_config_for(options, layout, hdd_size);
-  return bytes + map_memory(layout->slots) + residency_memory(&config) + store_memory(layout) +
+  return bytes + map_memory(layout) + residency_memory(layout, &config) + store_memory(layout) +
          cleaner_memory(layout->slots) +
-         workspace_pool_memory((uint32_t)options->flushers, batch_blocks_for(layout),
-                               layout->block_size);
+         workspace_pool_memory((uint32_t)options->flushers, batch_blocks_for(layout));
 }
 
-uint64_t cache_memory(uint64_t ssd_size, uint32_t block_size, uint64_t hdd_size,
-                      const struct options *options) {
-  struct layout layout;
-  if (!layout_plan(&layout, ssd_size, block_size, false))
+uint64_t cache_memory(struct device *ssd, uint64_t hdd_size, const struct options *options) {
+  struct layout found, layout;
+  unsigned damaged;
+  if (superblock_load(ssd, &found, &damaged, NULL))
     return 0;
+  layout_convert(&layout, &found);
   return memory_needed(&layout, options, hdd_size);
 }
 
@@ -49,15 +50,17 @@ int memory_check(const struct layout *layout, const struct options *options, uin
   uint64_t needed = memory_needed(layout, options, hdd_size), available = memory_available();
   if (needed <= available)
     return 0;
-  struct layout larger;
-  for (uint32_t size = 2 * layout->block_size; layout->slots && size <= MAX_BLOCK_SIZE; size *= 2)
-    if (layout_plan(&larger, layout->ssd_size, size, false) &&
-        memory_needed(&larger, options, hdd_size) <= available)
-      return fail(error, ENOMEM,
-                  "this cache needs %s of RAM and %s is available: format it with --block-size %uK "
-                  "(drain it first), which needs %s",
-                  size_text(needed).text, size_text(available).text, size / 1024,
-                  size_text(memory_needed(&larger, options, hdd_size)).text);
+  struct layout smaller;
+  for (uint64_t ram = UINT64_C(1) << 36; ram >= MIB; ram /= 2)
+    if (ram / RAM_FOR_A_SLOT < layout->slots &&
+        layout_plan(&smaller, layout->ssd_size, ram / RAM_FOR_A_SLOT, false) &&
+        memory_needed(&smaller, options, hdd_size) <= available)
+      return fail(
+          error, ENOMEM,
+          "this cache needs %s of RAM and %s is available: format it with --map-ram %" PRIu64 "M "
+          "(drain it first), which needs %s",
+          size_text(needed).text, size_text(available).text, ram / MIB,
+          size_text(memory_needed(&smaller, options, hdd_size)).text);
   return fail(error, ENOMEM,
               "this cache needs %s of RAM and %s is available: lower ram= or buffers=, or use a "
               "smaller SSD",

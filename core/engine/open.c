@@ -1,12 +1,11 @@
 /* From two devices to a cache that is ready to serve. Nothing is written until all is validated. */
 #include "core/engine/private.h"
-
-#define SECTOR_BYTES 512
-#define MOST_UNITS 16
+#include "core/ondisk/superblock.h"
 
 /* What validation learns that the first writes need. */
 struct opening {
   const struct cache_setup *setup;
+  struct layout found; /* it may be of format 1 */
   struct recovery *recovery;
   unsigned damaged_superblocks;
   enum fate fate;
@@ -18,7 +17,8 @@ void cache_free(struct cache *cache) {
     return;
   if (cache->requests)
     requests_free(cache->requests);
-  free(cache->cleaner);
+  if (cache->cleaner)
+    cleaner_free(cache->cleaner);
   if (cache->residency)
     residency_free(cache->residency);
   free(cache->volume);
@@ -38,11 +38,13 @@ static struct cache *create(const struct cache_setup *setup) {
   cache->common.ssd_is_read_only = setup->ssd_is_read_only;
   cache->common.logger = setup->logger;
   cache->common.options = *setup->options;
-  cache->layout.block_size = MIN_BLOCK_SIZE;
+  cache->common.layout =
+      (struct layout){.longest_entry = BLOCK_BYTES, .chunk_bytes = LARGEST_CHUNK};
   mutex_init(&cache->common.mutex);
   condition_init(&cache->common.progress);
   condition_init(&cache->common.commit_wanted);
   condition_init(&cache->common.cleaning_wanted);
+  condition_init(&cache->common.space_wanted);
   condition_init(&cache->common.stop_wanted);
   ranges_init(&cache->common.ranges);
   return cache;
@@ -58,24 +60,19 @@ static int out_of_memory(const struct cache *cache, struct error *error) {
 /* From the bottom up, since each room is given those below it. */
 static bool create_rooms(struct cache *cache, const struct cache_setup *setup) {
   struct common *common = &cache->common;
-  return (cache->map = map_create(common, cache->layout.slots)) &&
-         (cache->store = store_create(common, cache->map, setup->ssd, &cache->layout)) &&
+  return (cache->map = map_create(common)) &&
+         (cache->store = store_create(common, cache->map, setup->ssd)) &&
          (cache->volume = volume_create(common, cache->map, cache->store, setup->hdd)) &&
          (cache->residency = residency_create(common, cache->map, cache->store, cache->volume)) &&
          (cache->cleaner =
               cleaner_create(common, cache->map, cache->store, cache->volume, cache->residency)) &&
          (cache->requests = requests_create(common, cache->map, cache->store, cache->volume,
-                                            cache->residency, cache->cleaner, &cache->layout));
+                                            cache->residency, cache->cleaner));
 }
 
 static int allocate(struct cache *cache, const struct cache_setup *setup, struct error *error) {
-  const struct layout *layout = &cache->layout;
   struct common *common = &cache->common;
-  common->id = layout->id;
-  common->capacity = layout->capacity;
-  common->block_size = layout->block_size;
-  common->unit_size = (uint32_t)max_u64(SECTOR_BYTES, layout->block_size / MOST_UNITS);
-  common->all_units = (unit_mask)((1u << common->block_size / common->unit_size) - 1);
+  const struct layout *layout = &common->layout;
   uint64_t hdd_size = setup->hdd ? setup->hdd->size : 0;
   cache->memory_bytes = memory_needed(layout, &common->options, hdd_size);
   int result = memory_check(layout, &common->options, hdd_size, error);
@@ -84,7 +81,7 @@ static int allocate(struct cache *cache, const struct cache_setup *setup, struct
   bool allocated =
       create_rooms(cache, setup) &&
       (!setup->ssd || workspace_pool_init(&common->batch_pool, (uint32_t)common->options.flushers,
-                                          batch_blocks_for(layout), layout->block_size));
+                                          batch_blocks_for(layout)));
   return allocated ? 0 : out_of_memory(cache, error);
 }
 
@@ -101,10 +98,9 @@ static int sync_devices(const struct cache_setup *setup, struct error *error) {
   return 0;
 }
 
-static void drop_blocks(struct cache *cache, enum state state, uint32_t blocks_to_keep) {
-  for (slot_no slot = 0;
-       slot < cache->layout.slots && map_counts(cache->map).current > blocks_to_keep; slot++)
-    if (map_entry(cache->map, slot).state == state)
+static void drop_blocks(struct cache *cache, enum state state) {
+  for (slot_no slot = 0; slot < map_totals(cache->map)->end; slot++)
+    if (map_state(cache->map, slot) == state)
       residency_drop(cache->residency, slot);
 }
 
@@ -112,18 +108,18 @@ static void distrust_clean_blocks(struct cache *cache, const struct opening *ope
   if ((!opening->hdd.has_marker && !opening->hdd.changed) || opening->fate == FATE_DRAINED)
     return;
   log_line(&cache->common.logger, LOG_TROUBLE,
-           "%s was written without the cache%s, so %u clean blocks are dropped",
+           "%s was written without the cache%s, so %" PRIu64 " clean blocks are dropped",
            volume_view(cache->volume)->name,
            opening->hdd.has_marker ? " while the SSD was out of service" : "",
-           map_counts(cache->map).current - map_counts(cache->map).dirty);
-  drop_blocks(cache, STATE_CLEAN, 0); /* Rule 8 */
+           map_totals(cache->map)->blocks - map_totals(cache->map)->dirty_blocks);
+  drop_blocks(cache, STATE_CLEAN); /* Rule 8 */
 }
 
 /* The old samples and the marker are what shows that the clean blocks cannot be trusted. They are
  * replaced only once the journal has dropped those blocks, or a crash in between would bring them
  * back as trusted. */
 static int write_first_records(struct cache *cache, const struct opening *opening) {
-  int result = store_finish_recovery(cache->store, opening->recovery);
+  int result = store_finish_recovery(cache->store, opening->recovery, opening->damaged_superblocks);
   if (result)
     return result;
   distrust_clean_blocks(cache, opening);
@@ -133,23 +129,12 @@ static int write_first_records(struct cache *cache, const struct opening *openin
   volume_adopt_samples(cache->volume, &opening->hdd.found);
   result = store_seal(cache->store);
   unlock(&cache->common);
-  if (!result && opening->damaged_superblocks)
-    result = superblock_store(opening->setup->ssd, &cache->layout, opening->damaged_superblocks);
   /* A failure to remove the marker is ignored. It only makes the next start drop the clean blocks
    * again. */
   if (!result && opening->hdd.has_marker)
-    cache->common.markers->remove(cache->common.markers, cache->common.id);
+    cache->common.markers->remove(cache->common.markers, cache->common.layout.id);
   lock(&cache->common);
   return result;
-}
-
-/* A crash between two commits of one pass can leave new blocks recorded along with the blocks that
- * were evicted for them, which is more than the capacity. */
-static int shrink_to_capacity(struct cache *cache, struct error *error) {
-  bool too_dirty = map_counts(cache->map).dirty > cache->common.capacity;
-  int result = too_dirty ? cleaner_drain(cache->cleaner, NULL, error) : 0;
-  drop_blocks(cache, STATE_CLEAN, cache->common.capacity);
-  return map_counts(cache->map).current > cache->common.capacity ? result : 0;
 }
 
 static int repair(struct cache *cache, const struct opening *opening, struct error *error) {
@@ -168,13 +153,13 @@ static int repair(struct cache *cache, const struct opening *opening, struct err
     log_line(&cache->common.logger, LOG_TROUBLE,
              "repaired %u damaged superblock or journal pages on %s from their second copy",
              (unsigned)cache->common.counters.metadata_repairs, store_name(cache->store));
-  return shrink_to_capacity(cache, error);
+  return 0;
 }
 
 /* The policy is created first, so that nothing is written if memory is short. */
 static int make_ready(struct cache *cache, const struct opening *opening, struct error *error) {
-  struct policy_config config =
-      policy_config_for(&cache->common.options, &cache->layout, volume_view(cache->volume)->size);
+  struct policy_config config = policy_config_for(&cache->common.options, &cache->common.layout,
+                                                  volume_view(cache->volume)->size);
   struct policy *policy = residency_create_policy(cache->residency, &config);
   if (!policy)
     return out_of_memory(cache, error);
@@ -195,11 +180,11 @@ static int recover(struct cache *cache, struct opening *opening, struct error *e
     return result;
   cache->common.counters.metadata_repairs = opening->damaged_superblocks != 0;
   lock(&cache->common);
-  result = store_recover(cache->store, &opening->recovery, error);
+  result = store_recover(cache->store, &opening->found, &opening->recovery, error);
   /* The HDD has all of a drained cache's data, and may have been used alone since. */
   if (!result && opening->fate == FATE_DRAINED) {
-    drop_blocks(cache, STATE_DIRTY, 0); /* Rule 12 */
-    drop_blocks(cache, STATE_CLEAN, 0);
+    drop_blocks(cache, STATE_DIRTY); /* Rule 12 */
+    drop_blocks(cache, STATE_CLEAN);
   }
   unlock(&cache->common);
   if (!result)
@@ -224,8 +209,10 @@ int cache_open(struct cache **opened, const struct cache_setup *setup, struct er
     return fail(error, ENOMEM, "out of memory: free some RAM");
   struct opening opening = {.setup = setup};
   int result =
-      setup->ssd ? superblock_load(setup->ssd, &cache->layout, &opening.damaged_superblocks, error)
+      setup->ssd ? superblock_load(setup->ssd, &opening.found, &opening.damaged_superblocks, error)
                  : 0;
+  if (!result && setup->ssd)
+    layout_convert(&cache->common.layout, &opening.found);
   if (!result)
     result = allocate(cache, setup, error);
   if (!result && setup->ssd)

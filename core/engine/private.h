@@ -17,9 +17,8 @@ struct cache {
   struct cleaner *cleaner;
   struct requests *requests;
 
-  struct layout layout; /* it has no slots if there is no SSD */
   struct histogram latency[OPERATIONS];
-  struct thread *threads[MAX_FLUSHERS + 2];
+  struct thread *threads[MAX_FLUSHERS + 3];
   uint32_t thread_count;
   /* The common mutex guards these two. */
   uint64_t memory_bytes;
@@ -31,11 +30,14 @@ void background_stop(struct cache *cache);
 
 /* ---- memory.c. These need no mutex. ---- */
 
+/* All that grows with the slots, under the default policy: the map, the policy and its ghosts. */
+#define RAM_FOR_A_SLOT 40
+
 struct policy_config policy_config_for(const struct options *options, const struct layout *layout,
                                        uint64_t hdd_size);
 uint32_t batch_blocks_for(const struct layout *layout);
 uint64_t memory_needed(const struct layout *layout, const struct options *options,
                        uint64_t hdd_size);
-/* Fails with -ENOMEM, naming the block size that would fit, unless the memory is there. */
+/* Fails with -ENOMEM, naming the --map-ram that would fit, unless the memory is there. */
 int memory_check(const struct layout *layout, const struct options *options, uint64_t hdd_size,
                  struct error *error);

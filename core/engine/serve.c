@@ -51,20 +51,19 @@ int cache_flush(struct cache *cache) {
   return finish(cache, OPERATION_FLUSH, began, result);
 }
 
-static struct span whole_blocks_in(const struct cache *cache, uint64_t length, uint64_t offset) {
-  return (struct span){divide_up(offset, cache->common.block_size),
-                       (offset + length) / cache->common.block_size};
+static struct span whole_blocks_in(uint64_t length, uint64_t offset) {
+  return (struct span){divide_up(offset, BLOCK_BYTES), (offset + length) / BLOCK_BYTES};
 }
 
 int cache_zero(struct cache *cache, uint64_t length, uint64_t offset, unsigned flags) {
   if (!is_within(cache, length, offset))
     return -ENOSPC;
-  struct span span = whole_blocks_in(cache, length, offset);
+  struct span span = whole_blocks_in(length, offset);
   if (span.first >= span.end)
     return write_zeroes(cache, length, offset);
   /* The middle goes first, since it may refuse to be fast, and then nothing must have changed. */
   int result = request_erase(cache->requests, span, ERASE_ZERO, flags);
-  uint64_t start = span.first * cache->common.block_size, end = span.end * cache->common.block_size;
+  uint64_t start = span.first * BLOCK_BYTES, end = span.end * BLOCK_BYTES;
   if (!result)
     result = write_zeroes(cache, start - offset, offset);
   return result ? result : write_zeroes(cache, offset + length - end, end);
@@ -73,7 +72,7 @@ int cache_zero(struct cache *cache, uint64_t length, uint64_t offset, unsigned f
 int cache_trim(struct cache *cache, uint64_t length, uint64_t offset) {
   if (!is_within(cache, length, offset))
     return -EINVAL;
-  struct span span = whole_blocks_in(cache, length, offset);
+  struct span span = whole_blocks_in(length, offset);
   return span.first < span.end ? request_erase(cache->requests, span, ERASE_DISCARD, 0) : 0;
 }
 
@@ -81,7 +80,7 @@ int cache_warm(struct cache *cache, uint64_t length, uint64_t offset) {
   if (!is_within(cache, length, offset))
     return -EINVAL;
   /* More than the cache holds would only push the start of the range out again. */
-  uint64_t capacity = (uint64_t)cache->common.capacity * cache->common.block_size;
+  uint64_t capacity = cache->common.layout.capacity.sectors * SECTOR_BYTES;
   return request_transfer(cache->requests, ACCESS_READ, NULL, min_u64(length, capacity), offset);
 }
 

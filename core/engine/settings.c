@@ -18,15 +18,19 @@ static void explain_policy(const struct cache *cache, char *text, size_t size) {
 
 void cache_status(struct cache *cache, struct cache_status *status) {
   lock(&cache->common);
+  const struct map_totals *totals = map_totals(cache->map);
   *status = (struct cache_status){
-      .id = cache->common.id,
+      .id = cache->common.layout.id,
       .mode = cache->common.options.mode,
       .counters = cache->common.counters,
-      .block_size = cache->common.block_size,
-      .capacity_blocks = cache->common.capacity,
-      .cached_blocks = map_counts(cache->map).current,
-      .dirty_blocks = min_u64(cleaner_dirty_blocks(cache->cleaner), map_counts(cache->map).current),
-      .damaged_blocks = map_counts(cache->map).damaged,
+      .block_size = BLOCK_BYTES,
+      /* Blocks that are cached in part count whole, and a converted cache starts overfull. */
+      .capacity_blocks = max_u64(layout_capacity_blocks(&cache->common.layout), totals->blocks),
+      .cached_blocks = totals->blocks,
+      .dirty_blocks = min_u64(cleaner_dirty_blocks(cache->cleaner), totals->blocks),
+      .damaged_blocks = totals->damaged_blocks,
+      .map_capacity = cache->common.layout.capacity.entries,
+      .map_entries = totals->current.entries,
       .hdd_avoided_bytes = areas_bytes(volume_avoided(cache->volume)),
       .hdd_size = volume_view(cache->volume)->size,
       .memory_bytes = cache->memory_bytes,
@@ -57,10 +61,10 @@ static bool needs_new_policy(const struct options *old, const struct options *ne
 
 int cache_configure(struct cache *cache, const struct options *options, struct error *error) {
   /* Only this function changes the options, so it may read them without the mutex. */
-  bool new_policy = cache->layout.slots && needs_new_policy(&cache->common.options, options);
+  bool new_policy = cache->common.layout.slots && needs_new_policy(&cache->common.options, options);
   bool new_ram = cache->common.options.ram != options->ram;
   uint64_t hdd_size = volume_view(cache->volume)->size;
-  struct policy_config config = policy_config_for(options, &cache->layout, hdd_size);
+  struct policy_config config = policy_config_for(options, &cache->common.layout, hdd_size);
   uint64_t needed =
       (new_policy ? policy_memory(&config) : 0) + (new_ram ? ram_memory(options->ram) : 0);
 
@@ -74,7 +78,7 @@ int cache_configure(struct cache *cache, const struct options *options, struct e
                 size_text(needed).text, size_text(memory_available()).text);
   }
 
-  uint64_t total = memory_needed(&cache->layout, options, hdd_size);
+  uint64_t total = memory_needed(&cache->common.layout, options, hdd_size);
   if (new_ram)
     ram_pages_destroy(requests_swap_ram(cache->requests, pages));
   lock(&cache->common);

@@ -3,16 +3,22 @@
 #include "core/engine/cache.h"
 #include "core/engine/volume/volume.h"
 #include "core/ondisk/bytes.h"
+#include "core/ondisk/superblock.h"
 
 /* The cache's id went with its superblocks, so the journal's first page cannot be verified. It is
  * known by its shape: it lists regions of an HDD, and the first is the long one at offset 0. */
-bool cache_was_wiped(struct device *ssd) {
-  alignas(PAGE_BYTES) uint8_t pages[2][PAGE_BYTES];
+static bool resembles_journal_page(const uint8_t *page) {
   struct samples samples;
+  return page_get_samples(page, &samples) && samples.count &&
+         samples.regions[FIRST_REGION].is_long && !samples.regions[FIRST_REGION].offset;
+}
+
+/* In format 1 the ring follows the superblock directly. */
+bool cache_was_wiped(struct device *ssd) {
+  alignas(PAGE_BYTES) uint8_t pages[2 + PAGES_BEFORE_RING][PAGE_BYTES];
   return ssd->size >= sizeof pages && !device_read(ssd, pages, sizeof pages, 0) &&
-         is_all_zero(pages[0], PAGE_BYTES) && page_get_samples(pages[1], &samples) &&
-         samples.count && samples.regions[FIRST_REGION].is_long &&
-         !samples.regions[FIRST_REGION].offset;
+         is_all_zero(pages[0], PAGE_BYTES) &&
+         (resembles_journal_page(pages[1]) || resembles_journal_page(pages[1 + PAGES_BEFORE_RING]));
 }
 
 bool cache_is_cut_short(struct device *ssd) {

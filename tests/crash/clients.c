@@ -25,7 +25,7 @@ struct request {
 };
 
 static uint32_t pieces_per_block(void) {
-  return world.block_size / SECTOR * PIECES_PER_SECTOR;
+  return BLOCK / SECTOR * PIECES_PER_SECTOR;
 }
 
 static struct request request_for(struct span span) {
@@ -56,9 +56,9 @@ static struct request draw_request(struct client *client) {
   else if (one_in(4) && client->next_block < world.block_count)
     first = client->next_block;
   uint64_t most = one_in(world.long_one_in) ? (one_in(8) ? 160 : 24) : one_in(2) ? 4 : 1;
-  uint64_t count = 1 + random_below(min_u64(most, LONGEST_REQUEST / world.block_size));
+  uint64_t count = 1 + random_below(min_u64(most, LONGEST_REQUEST / BLOCK));
   if (world.is_roomy && one_in(6))
-    count = LONGEST_REQUEST / world.block_size - random_below(100);
+    count = LONGEST_REQUEST / BLOCK - random_below(100);
   struct span span = request_for_blocks(first, (uint32_t)count).span;
   if (one_in(world.unaligned_one_in)) {
     uint32_t unit = one_in(3) ? 1 : PIECES_PER_SECTOR;
@@ -180,14 +180,14 @@ static bool ssd_is_out_of_service(void) {
   return status.ssd_failed;
 }
 
-static int check_change(uint8_t *buffer, const struct request *request, enum change change) {
+static int check_change(uint8_t *buffer, const struct request *request, enum change_kind change) {
   bool can_dirty = change != CHANGE_TRIM && !ssd_is_out_of_service();
   struct span span = change == CHANGE_TRIM ? whole_blocks(request) : request->span;
   unsigned flags = change == CHANGE_ZERO ? (unsigned)random_below(4) : 0;
   if (can_dirty && world.write_back_periods % 2)
     mark_blocks(world.may_be_dirty, request);
   mark_blocks(world.touched, request);
-  world.may_be_partial[request->first_block] |= request->offset % world.block_size != 0;
+  world.may_be_partial[request->first_block] |= request->offset % BLOCK != 0;
   world.may_be_partial[request->end_block - 1] |= request->span.end % pieces_per_block() != 0;
   warmth_note_changed(request->end_block - request->first_block);
   stamp began = model_begin_change(span, change);
@@ -235,8 +235,8 @@ int flush(void) {
 
 static void check_damaged_range(void *context, uint64_t offset, uint64_t length) {
   (void)context;
-  for (uint64_t at = offset; at < offset + length; at += world.block_size)
-    REQUIRE(world.damaged[at / world.block_size] || world.trouble.ssd_faults || world.power_is_off,
+  for (uint64_t at = offset; at < offset + length; at += BLOCK)
+    REQUIRE(world.damaged[at / BLOCK] || world.trouble.ssd_faults || world.power_is_off,
             "a drain calls the sound block at %" PRIu64 " damaged", at);
 }
 
@@ -316,9 +316,9 @@ static void act(struct client *client) {
   case WRITE:
   case ZERO:
   case TRIM: {
-    enum change change = action == WRITE  ? CHANGE_WRITE
-                         : action == ZERO ? CHANGE_ZERO
-                                          : CHANGE_TRIM;
+    enum change_kind change = action == WRITE  ? CHANGE_WRITE
+                              : action == ZERO ? CHANGE_ZERO
+                                               : CHANGE_TRIM;
     if (!check_change(buffer, &request, change) && one_in(world.fua_one_in))
       flush();
     break;
@@ -372,7 +372,7 @@ void run_clients(uint32_t count, uint32_t requests_each) {
 
 void read_blocks(uint32_t first, uint32_t count) {
   for (uint32_t end = first + count, size; first < end; first += size) {
-    size = (uint32_t)min_u64(end - first, LONGEST_REQUEST / world.block_size);
+    size = (uint32_t)min_u64(end - first, LONGEST_REQUEST / BLOCK);
     struct request request = request_for_blocks(first, size);
     check_read(clients[0].buffer, &request);
   }

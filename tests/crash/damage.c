@@ -2,7 +2,8 @@
  * all that the simulation takes from inside the engine. */
 #include <inttypes.h>
 
-#include "core/ondisk/v1/superblock.h"
+#include "core/ondisk/page.h"
+#include "core/ondisk/superblock.h"
 #include "tests/crash/world.h"
 
 struct flip {
@@ -44,12 +45,11 @@ void damage_data(void) {
   if (!find_layout(&layout))
     return;
   for (uint64_t tries = 1 + random_below(24); tries; tries--) {
-    uint64_t offset = slot_offset(&layout, (slot_no)random_below(layout.slots)) +
-                      SECTOR * random_below(layout.block_size / SECTOR);
+    uint64_t offset = layout.data_offset + SECTOR * random_below(layout.data_bytes / SECTOR);
     uint64_t sector;
     if (!pattern_identify(world.ssd.image + offset, &sector))
       continue;
-    uint64_t block = sector * SECTOR / world.block_size;
+    uint64_t block = sector * SECTOR / BLOCK;
     flip_within(offset, SECTOR);
     world.damaged[block] |= world.may_be_dirty[block];
     warmth_note_changed(1);
@@ -61,7 +61,7 @@ void damage_data(void) {
 static struct flip flip_in_page(const struct layout *layout, int copy, uint64_t page) {
   uint64_t superblock = copy ? layout->backup_offset : 0;
   tally.metadata_flips++;
-  return flip_within(page ? layout->journal_offset[copy] + (page - 1) * PAGE_BYTES : superblock,
+  return flip_within(page ? layout->ring_offset[copy] + (page - 1) * PAGE_BYTES : superblock,
                      PAGE_BYTES);
 }
 

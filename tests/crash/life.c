@@ -28,7 +28,7 @@ static uint64_t hdd_changes(void) {
 
 static bool format(void) {
   struct format_request request = {
-      .block_size = world.block_size, .force = ssd_state != FORMATTED, .tiny = !world.is_roomy};
+      .map_ram = world.map_ram, .force = ssd_state != FORMATTED, .tiny = !world.is_roomy};
   struct format_result result;
   struct error error = {""};
   uint64_t changes = hdd_changes();
@@ -308,9 +308,9 @@ void simulate(const struct plan *plan) {
   world.hdd_is_complete = true;
   tally.runs++;
   draw_world();
-  TRACE("has an SSD of %" PRIu64 " bytes, a %s HDD of %" PRIu64 ", and blocks of %" PRIu32,
+  TRACE("has an SSD of %" PRIu64 " bytes, a %s HDD of %" PRIu64 ", and a map of %" PRIu64,
         world.ssd.device.size, world.hdd.device.is_remote ? "remote" : "local",
-        world.hdd.device.size, world.block_size);
+        world.hdd.device.size, world.map_ram);
   model_reset(world.hdd.image, world.hdd.device.size / SECTOR);
   faults_reset();
   ssd_state = UNFORMATTED;

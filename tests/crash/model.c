@@ -104,7 +104,7 @@ static stamp horizon_of(const struct reading *reading) {
   return unflushed_may_be_lost ? reading->durable : reading->began;
 }
 
-stamp model_begin_change(struct span span, enum change change) {
+stamp model_begin_change(struct span span, enum change_kind change) {
   stamp began = model_tick(), needed_from = durable;
   for (const struct reading *reading = readings; reading; reading = reading->next)
     needed_from = (stamp)min_u64(needed_from, reading->durable);

@@ -7,7 +7,7 @@
 /* The stamp of what the HDD held at first. */
 #define FIRST_STAMP 1
 
-enum change { CHANGE_WRITE, CHANGE_ZERO, CHANGE_TRIM };
+enum change_kind { CHANGE_WRITE, CHANGE_ZERO, CHANGE_TRIM };
 enum outcome { DONE, FAILED, REFUSED_UNTOUCHED };
 
 struct reading {
@@ -20,7 +20,7 @@ void model_reset(const uint8_t *hdd_image, uint64_t sectors);
 /* Advances the model's time, which orders the beginnings and ends of requests. */
 stamp model_tick(void);
 
-stamp model_begin_change(struct span span, enum change change);
+stamp model_begin_change(struct span span, enum change_kind change);
 void model_end_change(struct span span, stamp began, enum outcome outcome);
 /* A flush that began at `began` has succeeded. */
 void model_flushed(stamp began);

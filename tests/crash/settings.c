@@ -11,21 +11,20 @@
 
 static void draw_disks(void) {
   world.is_roomy = one_in(32) && !world.plan.brief;
-  world.block_size =
-      one_in(8) && !world.plan.brief && !world.is_roomy ? 4096u << PICK(1, 1, 2, 2, 3, 4) : 4096;
   /* The small ones fill quickly. The large ones spread their table over several journal pages. */
-  uint64_t slots = world.block_size > 4096 ? PICK(20, 40) : PICK(20, 40, 100, 160, 200, 320);
-  uint64_t ssd_size = 128 * KIB + (slots + random_below(16)) * world.block_size;
-  uint64_t hdd_size = 2 * MIB + 96 * (uint64_t)world.block_size;
+  uint64_t pages = PICK(52, 60, 100, 160, 200, 320) + random_below(16);
+  uint64_t ssd_size = 192 * KIB + pages * BLOCK, hdd_size = 2 * MIB + 96 * (uint64_t)BLOCK;
+  /* A map with fewer entries than the SSD has blocks makes entries long. */
+  world.map_ram = one_in(2) || world.is_roomy ? 0 : PICK(16, 24, 40, 100, 200) * 40;
   if (world.is_roomy) {
     ssd_size = 3584 * KIB;
     hdd_size = 5 * MIB;
   }
   if (one_in(3)) {
     ssd_size += SECTOR * random_below(8);
-    hdd_size += SECTOR * random_below(world.block_size / SECTOR);
+    hdd_size += SECTOR * random_below(BLOCK / SECTOR);
   }
-  world.block_count = (uint32_t)divide_up(hdd_size, world.block_size);
+  world.block_count = (uint32_t)divide_up(hdd_size, BLOCK);
   disk_init(&world.ssd, "ssd", ssd_size);
   disk_init(&world.hdd, "hdd", hdd_size);
   world.hdd.device.is_remote = one_in(5);
@@ -91,12 +90,12 @@ void draw_live_options(struct options *options) {
   snprintf(options->policy, sizeof options->policy, "%s", draw_policy());
   snprintf(options->admission, sizeof options->admission, "%s", draw_admission());
   options->favor = (enum favor)PICK(FAVOR_SPEED, FAVOR_BALANCE, FAVOR_ENDURANCE);
-  options->ram = PICK(0, 0, 0, 16, 64) * world.block_size;
+  options->ram = PICK(0, 0, 0, 16, 64) * BLOCK;
   options->dirty_high = PICK(0, 10, 30, 70, 100, 100);
   options->dirty_low = random_below(options->dirty_high + 1);
   options->idle_delay = PICK(0, 0, 20, 300, 5000) * MILLISECOND;
   options->hdd_sleep = PICK(0, 1, 300) * SECOND;
-  options->sequential = PICK(0, 0, SIZE_AUTO, 4 * (uint64_t)world.block_size, 128 * KIB);
+  options->sequential = PICK(0, 0, SIZE_AUTO, 4 * (uint64_t)BLOCK, 128 * KIB);
   options->read_around = PICK(0, 0, SIZE_AUTO, 16 * KIB, 64 * KIB);
   TRACE("draws mode=%s policy=%s admission=%s ram=%s dirty=%d..%d idle-delay=%dms",
         (const char *[]){"writeback", "writethrough", "writearound", "passthrough"}[options->mode],

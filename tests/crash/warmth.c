@@ -28,9 +28,8 @@ static uint64_t departures(const struct cache_status *status) {
 static void note_dirty_range(void *context, uint64_t offset, uint64_t length) {
   bool *dirty = context;
   REQUIRE(offset + length <= world.hdd.device.size, "a dirty range is outside the HDD");
-  for (uint64_t at = round_down(offset, world.block_size); at < offset + length;
-       at += world.block_size)
-    dirty[at / world.block_size] = true;
+  for (uint64_t at = round_down(offset, BLOCK); at < offset + length; at += BLOCK)
+    dirty[at / BLOCK] = true;
 }
 
 static void measure(struct baseline *state) {

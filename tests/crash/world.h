@@ -8,6 +8,7 @@
 #include "tests/crash/report.h"
 #include "tools/replay/virtual/virtual.h"
 
+#define BLOCK 4096
 #define MOST_BLOCKS 2048
 #define MOST_CLIENTS 6
 #define LONGEST_REQUEST (2 * MIB)
@@ -68,7 +69,8 @@ struct world {
   struct cache *cache;
 
   /* Drawn once. */
-  uint32_t block_size, block_count;
+  uint32_t block_count;
+  uint64_t map_ram;
   struct window windows[WINDOWS];
   uint32_t weights[ACTIONS];
   uint32_t unaligned_one_in, long_one_in, fua_one_in, same_block_one_in;

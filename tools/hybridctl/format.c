@@ -13,13 +13,12 @@
 
 /* `assembly` has the options of an offline command, so the server's are loaded afresh. `name` is
  * NULL for a cache that will be served by hand. */
-static struct memory_text memory_to_serve(const char *name, const struct assembly *assembly,
-                                          uint32_t block_size) {
+static struct memory_text memory_to_serve(const char *name, const struct assembly *assembly) {
   struct options options;
   options_init(&options);
   if (name)
     config_load(name, &options, NULL); /* offline_prepare has found the file good */
-  uint64_t bytes = cache_memory(assembly->ssd->size, block_size, assembly->hdd->size, &options);
+  uint64_t bytes = cache_memory(assembly->ssd, assembly->hdd->size, &options);
   return server_memory_text(bytes, &options, name ? UNIT_THREADS : NBDKIT_DEFAULT_THREADS);
 }
 
@@ -27,10 +26,10 @@ static void describe(const char *name, const struct assembly *assembly,
                      const struct format_result *made) {
   printf("Formatted %s as cache %016" PRIx64 " for %s (%s).\n", assembly->ssd->name, made->id,
          assembly->hdd->name, size_text(assembly->hdd->size).text);
-  printf("It holds %s, in %" PRIu32 " blocks of %s.\n",
-         size_text((uint64_t)made->capacity_blocks * made->block_size).text, made->capacity_blocks,
-         size_text(made->block_size).text);
-  printf("Serving it takes %s.\n", memory_to_serve(name, assembly, made->block_size).text);
+  printf("It holds %s, in up to %" PRIu64 " entries, whose map takes at most %s of RAM.\n",
+         size_text(made->capacity_blocks * 4 * KIB).text, made->entries,
+         size_text(made->map_ram).text);
+  printf("Serving it takes %s.\n", memory_to_serve(name, assembly).text);
 }
 
 static int run_format(const struct arguments *arguments) {

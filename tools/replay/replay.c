@@ -25,7 +25,8 @@ static const char usage[] =
     "  --pauses PERCENT  of the pauses that a recording has (100)\n"
     "  --model NAME      the HDD: drive has a buffer, hdd has none (drive)\n"
     "  --ssd-mb N        0 gives the bare HDD (a fifth of what the load touches, at least 64)\n"
-    "  --block-kb N      as hybridctl format's --block-size (4); 0 leaves the choice to it\n"
+    "  --block-kb N      as hybridctl format's --block-size\n"
+    "  --map-ram-kb N    as hybridctl format's --map-ram\n"
     "  --request-us N    CPU time for a request (1500)\n"
     "  --operation-us N  CPU time for an operation on a disk (400)\n"
     "  --kib-ns N        CPU time for each KiB of either (5000)\n"
@@ -37,13 +38,13 @@ static struct settings {
   bool is_recording;
   enum drive_model model;
   const char *io_log;
-  uint64_t requests, depth, pauses, ssd_mb, block_kb, request_us, operation_us, kib_ns, seed;
+  uint64_t requests, depth, pauses, ssd_mb, block_kb, map_ram_kb, request_us, operation_us, kib_ns,
+      seed;
   struct options options;
 } settings = {.requests = UNSET,
               .depth = UNSET,
               .pauses = 100,
               .ssd_mb = UNSET,
-              .block_kb = 4,
               .request_us = 1500,
               .operation_us = 400,
               .kib_ns = 5000,
@@ -58,6 +59,7 @@ static const struct number_flag {
     {"pauses", &settings.pauses, 0, 10000},
     {"ssd-mb", &settings.ssd_mb, 0, MIB},
     {"block-kb", &settings.block_kb, 0, 64},
+    {"map-ram-kb", &settings.map_ram_kb, 0, 64 * MIB},
     {"request-us", &settings.request_us, 0, 1000000},
     {"operation-us", &settings.operation_us, 0, 1000000},
     {"kib-ns", &settings.kib_ns, 0, 1000000},
@@ -104,7 +106,8 @@ static void parse_flags(int argc, char **argv) {
 /* ---- The run ---- */
 
 static struct cache *start_cache(struct device *ssd, struct device *hdd) {
-  struct format_request format = {.block_size = (uint32_t)(settings.block_kb * KIB)};
+  struct format_request format = {.block_size = (uint32_t)(settings.block_kb * KIB),
+                                  .map_ram = settings.map_ram_kb * KIB};
   struct format_result formatted;
   struct cache_setup setup = {.ssd = ssd, .hdd = hdd, .options = &settings.options};
   struct cache *cache;

@@ -1,14 +1,13 @@
-/* Writes one batch of dirty blocks back. It takes no range lock, so hits on those blocks go on. */
+/* Writes one batch of dirty data back. It takes no range lock, so hits on that data go on. */
 #include "core/engine/cleaner/private.h"
 
 #define LOADED_AT_ONCE (256 * KIB) /* a hit never queues behind more than this on the SSD */
-#define RETRIED_AT_ONCE (64 * KIB) /* so that a bad sector keeps few good ones dirty */
 #define WRITES_AT_ONCE 32
 #define LONGEST_YIELD (100 * MILLISECOND)
 
-/* The blocks that one flusher is writing back. No one else may change them on the HDD. */
+/* The tiles that one flusher is writing back. No one else may change them on the HDD. */
 struct claim {
-  const struct piece *pieces; /* in ascending order */
+  const struct part *parts; /* in ascending order */
   uint32_t count;
   struct claim *next;
 };
@@ -17,12 +16,12 @@ static bool claim_overlaps(const struct claim *claim, struct span span) {
   uint32_t low = 0, high = claim->count;
   while (low < high) {
     uint32_t middle = (low + high) / 2;
-    if (claim->pieces[middle].block < span.first)
+    if (claim->parts[middle].tile < span.first / TILE_BLOCKS)
       low = middle + 1;
     else
       high = middle;
   }
-  return low < claim->count && claim->pieces[low].block < span.end;
+  return low < claim->count && claim->parts[low].tile * TILE_BLOCKS < span.end;
 }
 
 static bool is_claimed(const struct cleaner *cleaner, struct span span) {
@@ -38,42 +37,36 @@ void cleaner_await_claims(struct cleaner *cleaner, struct span span) {
     await_progress(cleaner->common);
 }
 
-bool clean_may_take(const struct cleaner *cleaner, slot_no slot) {
-  struct entry entry = map_entry(cleaner->map, slot);
-  block_no block = entry_block(entry);
-  return !entry.damaged && !entry.withdrawn && !is_claimed(cleaner, span_of_block(block)) &&
-         !ranges_write_hdd(&cleaner->common->ranges, block); /* Rule 10 */
+bool clean_may_take(const struct cleaner *cleaner, tile_no tile) {
+  struct span span = span_of_sectors(tile, ALL_SECTORS);
+  return !is_claimed(cleaner, span) &&
+         !ranges_write_hdd(&cleaner->common->ranges, span); /* Rule 10 */
 }
 
-/* Whether the piece's version is still the block's current one. A write retires the entry, which
- * clears `cleaning`. Nobody can set that again for this block while it is claimed. */
-static bool is_current(const struct cleaner *cleaner, const struct piece *piece) {
-  struct entry entry = map_entry(cleaner->map, piece->slot);
-  return entry.cleaning && entry_block(entry) == piece->block;
-}
-
-static int commit_versions(struct cleaner *cleaner, const struct piece *pieces, uint32_t count) {
-  bool committed = true;
-  for (const struct piece *piece = pieces; piece < pieces + count; piece++)
-    committed &= !piece->dirty || map_entry(cleaner->map, piece->slot).stable == STATE_DIRTY;
-  int result = committed ? 0 : store_commit(cleaner->store); /* Rule 2 */
+/* The mark tells these entries, and what later writes leave of them, from newer ones. Nobody can
+ * set it again while the tile is claimed. */
+static int mark_and_commit(struct cleaner *cleaner, const struct part *parts, uint32_t count) {
+  struct exposure exposure = {0};
+  for (const struct part *part = parts; part < parts + count; part++) {
+    struct overlaps found;
+    map_find(cleaner->map, part->tile, part->wanted, &found);
+    for (uint32_t i = 0; i < found.count; i++) {
+      map_mark(cleaner->map, found.slots[i], MARK_CLEANING, true);
+      map_expose(cleaner->map, found.slots[i], &exposure);
+    }
+  }
+  int result = exposure.is_uncommitted ? store_commit(cleaner->store) : 0; /* Rule 2 */
   /* A failed SSD cannot commit, but the dirty data that it still gives is worth rescuing. The
    * volume's marker then protects what the commit would have. */
   return cleaner->common->ssd_failed ? 0 : result;
 }
 
-/* Sets `use_hdd` on the pieces that are fit to be written. */
 static void load(struct cleaner *cleaner, struct workspace *workspace, uint32_t count) {
-  uint32_t at_once = (uint32_t)(LOADED_AT_ONCE / cleaner->common->block_size);
-  for (uint32_t first = 0; first < count; first += at_once) {
-    struct piece *pieces = workspace->pieces + first;
-    uint32_t part = (uint32_t)min_u64(at_once, count - first);
-    for (struct piece *piece = pieces; piece < pieces + part; piece++)
-      piece->load = is_current(cleaner, piece);
-    store_load(cleaner->store, workspace, pieces, part);
-    for (struct piece *piece = pieces; piece < pieces + part; piece++)
-      if (is_current(cleaner, piece) && !(piece->dirty && store_is_lost(cleaner->store, piece)))
-        piece->use_hdd = piece->intact;
+  struct part *first = workspace->parts, *end = first + count;
+  for (struct part *next = first; first < end; first = next) {
+    while (next < end && (size_t)(next->data - first->data) < LOADED_AT_ONCE)
+      next++;
+    store_load(cleaner->store, workspace, first, (uint32_t)(next - first), LOAD_CLEANING);
   }
 }
 
@@ -87,45 +80,79 @@ static void yield_to_clients(struct cleaner *cleaner) {
 struct group {
   struct io batch[WRITES_AT_ONCE];
   size_t count;
+  struct part *parts, *end;
   int failure;
 };
 
-static void write_group(struct cleaner *cleaner, struct workspace *workspace, struct group *group) {
+static void write_group(struct cleaner *cleaner, struct group *group) {
   yield_to_clients(cleaner);
   int result = volume_write(cleaner->volume, group->batch, group->count, BY_FLUSHER);
-  for (const struct io *io = group->batch; io < group->batch + group->count; io++) {
-    size_t start = (size_t)((uint8_t *)io->buffer - workspace->data);
-    for (size_t i = start / cleaner->common->block_size;
-         io->result && i < divide_up(start + io->length, cleaner->common->block_size); i++)
-      workspace->pieces[i].use_hdd = false;
-  }
+  for (const struct io *io = group->batch; io < group->batch + group->count; io++)
+    for (struct part *part = group->parts; io->result && part < group->end; part++)
+      part->loaded &= ~sectors_in_tile(part->tile, io->offset / SECTOR_BYTES,
+                                       (io->offset + io->length) / SECTOR_BYTES);
   group->failure = result ? result : group->failure;
   group->count = 0;
 }
 
-/* Clears `use_hdd` on the pieces that did not get there. */
+/* Leaves in `loaded` only what got there. After a failure each tile gets a write of its own, so
+ * that a bad sector keeps few good ones dirty. */
 static int write_out(struct cleaner *cleaner, struct workspace *workspace, uint32_t count) {
-  struct group group = {.count = 0};
-  for (struct piece *piece = workspace->pieces; piece < workspace->pieces + count; piece++) {
-    piece->use_hdd &= !cleaner->common->stopping;
-    unit_mask units = piece->use_hdd ? piece->valid : 0;
-    for (uint32_t start, length; units_take_run(cleaner->common, &units, &start, &length);) {
-      uint64_t offset = piece->block * cleaner->common->block_size + start;
+  struct group group = {.parts = workspace->parts, .end = workspace->parts + count};
+  for (struct part *part = group.parts; part < group.end; part++) {
+    if (cleaner->common->stopping)
+      part->loaded = 0;
+    FOR_EACH_RUN (run, part->loaded) {
+      struct io io = {part_data(part, sectors_first(run)), sectors_offset(part->tile, run),
+                      sectors_count(run) * SECTOR_BYTES, 0};
       struct io *last = group.count ? &group.batch[group.count - 1] : NULL;
-      bool splits = cleaner->retry_delay && offset % RETRIED_AT_ONCE == 0;
-      if (last && last->offset + last->length == offset && !splits) {
-        last->length += length;
+      if (last && last->offset + last->length == io.offset && !cleaner->retry_delay) {
+        last->length += io.length;
         continue;
       }
       if (group.count == WRITES_AT_ONCE)
-        write_group(cleaner, workspace, &group);
-      group.batch[group.count++] =
-          (struct io){piece_data(cleaner->common, workspace, piece) + start, offset, length, 0};
+        write_group(cleaner, &group);
+      group.batch[group.count++] = io;
     }
   }
   if (group.count)
-    write_group(cleaner, workspace, &group);
+    write_group(cleaner, &group);
   return group.failure;
+}
+
+/* An entry that is damaged in part shrinks to that part, once the HDD has the rest. With no slot
+ * for that it counts as damaged whole, or it would be written back for ever. */
+static void isolate_damage(struct cleaner *cleaner, slot_no slot, sector_mask written) {
+  struct map *map = cleaner->map;
+  struct entry entry = map_entry(map, slot);
+  bool is_exact = entry_sectors_after_cut(&entry, written) == (entry_sectors(&entry) & ~written);
+  if (!is_exact || (map_cut_needs_slot(map, slot, written) && !store_free_slots(cleaner->store)))
+    map_mark(map, slot, MARK_DAMAGED, true);
+  else
+    residency_cut(cleaner->residency, slot, written);
+}
+
+/* Returns the blocks that are no longer dirty. */
+static uint32_t settle_part(struct cleaner *cleaner, const struct part *part, sector_mask written) {
+  struct overlaps found;
+  map_find(cleaner->map, part->tile, ALL_SECTORS, &found);
+  sector_mask cleaned = 0;
+  for (const slot_no *slot = found.slots; slot < found.slots + found.count; slot++) {
+    if (!(map_marks(cleaner->map, *slot) & MARK_CLEANING)) /* Rule 4 */
+      continue;
+    map_mark(cleaner->map, *slot, MARK_CLEANING, false);
+    sector_mask sectors = map_sectors(cleaner->map, *slot);
+    if (map_state(cleaner->map, *slot) != STATE_DIRTY || sectors & ~(written | part->lost))
+      continue;
+    cleaned |= sectors & written;
+    if (!(sectors & part->lost))
+      residency_mark_clean(cleaner->residency, *slot);
+    else if (sectors & written)
+      isolate_damage(cleaner, *slot, written);
+    else
+      map_mark(cleaner->map, *slot, MARK_DAMAGED, true);
+  }
+  return sectors_count_blocks(cleaned);
 }
 
 static void end_claim(struct cleaner *cleaner, const struct claim *claim) {
@@ -136,16 +163,14 @@ static void end_claim(struct cleaner *cleaner, const struct claim *claim) {
   condition_broadcast(&cleaner->common->progress);
 }
 
-int clean_pieces(struct cleaner *cleaner, struct workspace *workspace, uint32_t count,
-                 uint32_t *cleaned) {
-  struct piece *pieces = workspace->pieces;
-  struct claim claim = {pieces, count, cleaner->claims};
+int clean_parts(struct cleaner *cleaner, struct workspace *workspace, uint32_t count,
+                uint32_t *cleaned) {
+  struct part *parts = workspace->parts;
+  struct claim claim = {parts, count, cleaner->claims};
   cleaner->claims = &claim;
-  for (struct piece *piece = pieces; piece < pieces + count; piece++)
-    map_mark_cleaning(cleaner->map, piece->slot, true);
 
   bool durable = false;
-  int result = commit_versions(cleaner, pieces, count);
+  int result = mark_and_commit(cleaner, parts, count);
   if (!result) {
     load(cleaner, workspace, count);
     uint64_t failed_syncs = volume_view(cleaner->volume)->failed_syncs;
@@ -156,15 +181,8 @@ int clean_pieces(struct cleaner *cleaner, struct workspace *workspace, uint32_t 
   }
 
   *cleaned = 0;
-  for (struct piece *piece = pieces; piece < pieces + count; piece++) {
-    if (!is_current(cleaner, piece)) /* Rule 4 */
-      continue;
-    map_mark_cleaning(cleaner->map, piece->slot, false);
-    if (durable && piece->use_hdd && piece->dirty) {
-      residency_mark_clean(cleaner->residency, piece->slot);
-      ++*cleaned;
-    }
-  }
+  for (const struct part *part = parts; part < parts + count; part++)
+    *cleaned += settle_part(cleaner, part, durable ? part->loaded : 0);
   cleaner->common->counters.cleaned_blocks += *cleaned;
   end_claim(cleaner, &claim);
   if (!*cleaned)
@@ -175,29 +193,4 @@ int clean_pieces(struct cleaner *cleaner, struct workspace *workspace, uint32_t 
   int commit_result = store_commit(cleaner->store);
   cleaner->unrecorded -= *cleaned;
   return result || cleaner->common->ssd_failed ? result : commit_result;
-}
-
-static int try_span(struct cleaner *cleaner, struct workspace *workspace, struct span span) {
-  uint32_t count, cleaned;
-  for (;; await_progress(cleaner->common)) {
-    count = 0;
-    for (block_no block = span.first; block < span.end; block++) {
-      workspace->pieces[count] = map_piece(cleaner->map, block, map_find(cleaner->map, block));
-      count += workspace->pieces[count].dirty;
-    }
-    if (!count)
-      return 0;
-    if (!is_claimed(cleaner, span))
-      break;
-  }
-  int result = clean_pieces(cleaner, workspace, count, &cleaned);
-  return !result && cleaned < count ? -EIO : result;
-}
-
-int cleaner_clean_span(struct cleaner *cleaner, struct workspace *workspace, struct span span) {
-  int result = try_span(cleaner, workspace, span);
-  for (int attempt = 1;
-       result && volume_view(cleaner->volume)->is_remote && attempt < REMOTE_ATTEMPTS; attempt++)
-    result = try_span(cleaner, workspace, span);
-  return result;
 }

@@ -10,24 +10,25 @@
 
 /* A write in flight counts: a crash could bring it back dirty after the drain has succeeded. */
 static bool has_work(const struct cleaner *cleaner) {
-  return cleanable(cleaner) || cleaner->unrecorded || ranges_may_dirty(&cleaner->common->ranges);
+  return cleanable(cleaner).entries || cleaner->unrecorded ||
+         ranges_may_dirty(&cleaner->common->ranges);
 }
 
 static void report_damage(struct cleaner *cleaner, const struct observer *observer) {
-  if (map_counts(cleaner->map).damaged)
+  if (map_totals(cleaner->map)->damaged.entries)
     cleaner_report(cleaner, SELECT_DAMAGED, observer);
 }
 
 /* Makes the drain's work durable. False if the drain must go on, because clients overwrote the
  * damaged blocks meanwhile, and their new data has yet to reach the HDD. */
 static bool finish(struct cleaner *cleaner, const struct observer *observer, int *result) {
-  bool left_damaged = map_counts(cleaner->map).damaged;
+  bool left_damaged = map_totals(cleaner->map)->damaged.entries;
   *result = volume_sync(cleaner->volume);
   volume_rehash(cleaner->volume, 0);
   if (!*result && store_in_service(cleaner->store))
     *result = store_commit(cleaner->store);
   report_damage(cleaner, observer);
-  return *result || !left_damaged || map_counts(cleaner->map).damaged;
+  return *result || !left_damaged || map_totals(cleaner->map)->damaged.entries;
 }
 
 static int drain(struct cleaner *cleaner, const struct observer *observer) {
@@ -37,7 +38,7 @@ static int drain(struct cleaner *cleaner, const struct observer *observer) {
     uint32_t cleaned;
     result = sweep_step(cleaner, true, &cleaned);
     flusher_note_attempt(cleaner, result, cleaned);
-    uint64_t cost = !result ? 0 : cleaner->next == cleaner->count ? COST_OF_A_LAP : 1;
+    uint64_t cost = !result ? 0 : sweep_queue_has_ended(cleaner) ? COST_OF_A_LAP : 1;
     spent = cleaned ? 0 : spent + cost;
     if (spent >= PATIENCE) {
       report_damage(cleaner, observer);
@@ -47,7 +48,9 @@ static int drain(struct cleaner *cleaner, const struct observer *observer) {
       condition_wait(&common->stop_wanted, &common->mutex,
                      clock_now() + max_u64(PAUSE, cost * PAUSE_PER_COST));
     done += cleaned;
-    if (!report_progress(common, observer, done, done + cleanable(cleaner)))
+    const struct map_totals *totals = map_totals(cleaner->map);
+    if (!report_progress(common, observer, done,
+                         done + totals->dirty_blocks - totals->damaged_blocks))
       return -EINTR;
   }
   return result;
@@ -55,25 +58,26 @@ static int drain(struct cleaner *cleaner, const struct observer *observer) {
 
 static int explain(struct cleaner *cleaner, int result, struct error *error) {
   struct common *common = cleaner->common;
-  struct map_counts counts = map_counts(cleaner->map);
+  const struct map_totals *totals = map_totals(cleaner->map);
   if (result == -EINTR)
     return fail(error, EINTR,
-                "interrupted with %u blocks still dirty; nothing is lost: drain again",
-                counts.dirty);
+                "interrupted with %" PRIu64 " blocks still dirty; nothing is lost: drain again",
+                totals->dirty_blocks);
   if (result)
     return fail(error, -result,
-                "cannot write back to %s: %s; %u blocks stay dirty on the SSD: check both "
+                "cannot write back to %s: %s; %" PRIu64 " blocks stay dirty on the SSD: check both "
                 "devices, then drain again",
-                volume_view(cleaner->volume)->name, strerror(-result), counts.dirty);
-  if (counts.damaged && common->ssd_failed && !common->ssd_is_read_only)
+                volume_view(cleaner->volume)->name, strerror(-result), totals->dirty_blocks);
+  if (totals->damaged_blocks && common->ssd_failed && !common->ssd_is_read_only)
     return fail(error, EIO,
-                "the SSD %s has failed, and %u dirty blocks cannot be read from it: reconnect it, "
+                "the SSD %s has failed, and %" PRIu64
+                " dirty blocks cannot be read from it: reconnect it, "
                 "restart with the same state-dir, and drain again",
-                store_name(cleaner->store), counts.damaged);
-  if (counts.damaged)
+                store_name(cleaner->store), totals->damaged_blocks);
+  if (totals->damaged_blocks)
     return fail(error, EBADMSG,
-                "%u dirty blocks are damaged on the SSD, and the HDD has older data there",
-                counts.damaged);
+                "%" PRIu64 " dirty blocks are damaged on the SSD, and the HDD has older data there",
+                totals->damaged_blocks);
   if (common->writes_lost)
     return fail(error, EIO,
                 "nothing is dirty, but a failed sync may have lost unflushed writes: restart the "

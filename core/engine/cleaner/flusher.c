@@ -15,12 +15,13 @@ enum mode cleaner_serving_mode(const struct cleaner *cleaner) {
   return needs_hdd && mode == MODE_WRITEBACK ? MODE_WRITETHROUGH : mode;
 }
 
-uint32_t cleaner_dirty_blocks(const struct cleaner *cleaner) {
-  return map_counts(cleaner->map).dirty + cleaner->unrecorded;
+uint64_t cleaner_dirty_blocks(const struct cleaner *cleaner) {
+  return map_totals(cleaner->map)->dirty_blocks + cleaner->unrecorded;
 }
 
 static bool above(const struct cleaner *cleaner, uint64_t percent) {
-  return cleanable(cleaner) * UINT64_C(100) > cleaner->common->capacity * percent;
+  return amount_exceeds(cleanable(cleaner),
+                        amount_share(cleaner->common->layout.capacity, percent, 100));
 }
 
 static bool pressure_starts(const struct cleaner *cleaner) {
@@ -38,7 +39,8 @@ void cleaner_nudge(struct cleaner *cleaner) {
   if (cleaner->pressed || !pressure_starts(cleaner))
     return;
   cleaner->pressed = true;
-  cleaner->count = cleaner->next = 0; /* the queue is stale, so the sweep selects anew */
+  cleaner->queue.count = cleaner->queue.next =
+      0; /* the queue is stale, so the sweep selects anew */
   condition_broadcast(&cleaner->common->cleaning_wanted);
 }
 
@@ -47,9 +49,10 @@ static bool flushers_can_help(const struct cleaner *cleaner) {
          !cleaner->common->ssd_failed;
 }
 
-bool cleaner_reserve(struct cleaner *cleaner, block_no block, bool patient) {
+bool cleaner_reserve(struct cleaner *cleaner, struct piece *piece, struct amount needed,
+                     bool patient) {
   enum place place;
-  while ((place = residency_reserve(cleaner->residency, block)) == PLACE_AFTER_CLEANING &&
+  while ((place = residency_reserve(cleaner->residency, piece, needed)) == PLACE_AFTER_CLEANING &&
          patient && flushers_can_help(cleaner)) {
     cleaner->waiting++;
     cleaner_nudge(cleaner);
@@ -78,7 +81,7 @@ void flusher_note_attempt(struct cleaner *cleaner, int result, uint32_t cleaned)
     cleaner->retry_at = clock_now() + cleaner->retry_delay;
     volume_set_retrying(cleaner->volume, true);
     condition_broadcast(&cleaner->common->progress);
-  } else if (cleaner->retry_delay && (cleaned || !cleanable(cleaner))) {
+  } else if (cleaner->retry_delay && (cleaned || !cleanable(cleaner).entries)) {
     cleaner->retry_delay = cleaner->retry_at = 0;
     volume_set_retrying(cleaner->volume, false);
     log_line(&cleaner->common->logger, LOG_NOTE, "writing back has resumed");
@@ -89,7 +92,7 @@ uint64_t cleaner_step(struct cleaner *cleaner) {
   uint64_t now = clock_now();
   cleaner_nudge(cleaner);
   cleaner->pressed &= !pressure_ends(cleaner);
-  if (!cleanable(cleaner)) {
+  if (!cleanable(cleaner).entries) {
     flusher_note_attempt(cleaner, 0, 0);
     cleaner->clean_at = now;
     cleaner->finishing = false;
@@ -106,5 +109,5 @@ uint64_t cleaner_step(struct cleaner *cleaner) {
   uint32_t cleaned;
   int result = sweep_step(cleaner, thorough, &cleaned);
   flusher_note_attempt(cleaner, result, cleaned);
-  return cleaned || cleaner->next < cleaner->count ? now : clock_now() + PAUSE;
+  return cleaned || !sweep_queue_has_ended(cleaner) ? now : clock_now() + PAUSE;
 }

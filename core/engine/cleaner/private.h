@@ -1,7 +1,9 @@
-/* What the cleaner's files share. Each calls only later ones: drain, flusher, sweep, clean. */
+/* What the cleaner's files share. Each calls only later ones: drain, flusher, sweep, listing,
+ * clean. */
 #pragma once
 
 #include "core/engine/cleaner/cleaner.h"
+#include "core/engine/common/shortlist.h"
 
 #define PAUSE (10 * MILLISECOND) /* while every dirty block is in someone else's hands */
 
@@ -26,21 +28,24 @@ struct cleaner {
 
   /* The sweep. */
   bool selecting;
-  block_no cursor;
-  uint32_t size, count, next;
-  block_no queue[]; /* the lowest dirty blocks from the cursor on, in ascending order */
+  tile_no cursor;
+  struct shortlist queue; /* the lowest dirty tiles from the cursor on */
 };
 
-static inline uint32_t cleanable(const struct cleaner *cleaner) {
-  return map_counts(cleaner->map).dirty - map_counts(cleaner->map).damaged;
+static inline struct amount cleanable(const struct cleaner *cleaner) {
+  return amount_minus(map_totals(cleaner->map)->dirty, map_totals(cleaner->map)->damaged);
+}
+
+static inline bool sweep_queue_has_ended(const struct cleaner *cleaner) {
+  return cleaner->queue.next >= cleaner->queue.count;
 }
 
 /* Sets or ends the flushers' back-off, by how a batch went. */
 void flusher_note_attempt(struct cleaner *cleaner, int result, uint32_t cleaned);
 /* May wait. Cleans the next batch. Unless `thorough`, it leaves blocks that are being rewritten. */
 int sweep_step(struct cleaner *cleaner, bool thorough, uint32_t *cleaned);
-/* Whether a flusher may take this slot, dirty or clean, into its batch. */
-bool clean_may_take(const struct cleaner *cleaner, slot_no slot);
-/* May wait. Writes back the workspace's pieces, which ascend, and counts those now clean. */
-int clean_pieces(struct cleaner *cleaner, struct workspace *workspace, uint32_t count,
-                 uint32_t *cleaned);
+/* Whether a flusher may take this tile into its batch. */
+bool clean_may_take(const struct cleaner *cleaner, tile_no tile);
+/* May wait. Writes back the workspace's parts, which ascend, and counts the blocks now clean. */
+int clean_parts(struct cleaner *cleaner, struct workspace *workspace, uint32_t count,
+                uint32_t *cleaned);

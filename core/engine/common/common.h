@@ -15,6 +15,7 @@
 
 #include "core/base/observer.h"
 #include "core/base/status.h"
+#include "core/engine/common/areas.h"
 #include "core/engine/common/ranges.h"
 #include "core/engine/common/workspace.h"
 
@@ -22,16 +23,14 @@ struct common {
   /* These are fixed once the cache is open, and need no mutex. */
   struct logger logger;
   struct marker_store *markers;
-  uint64_t id;
-  uint32_t capacity, block_size, unit_size;
-  unit_mask all_units;
+  struct layout layout;  /* it has no slots if there is no SSD */
   bool ssd_is_read_only; /* such an SSD counts as failed from the start */
 
   atomic_uint_least64_t requested_at; /* when the last request ended */
 
   struct mutex mutex;
   struct condition progress; /* a commit, a sync, a claim or a write to the SSD has ended */
-  struct condition commit_wanted, cleaning_wanted, stop_wanted;
+  struct condition commit_wanted, cleaning_wanted, space_wanted, stop_wanted;
   struct options options;
   struct counters counters;
   struct ranges ranges;
@@ -69,28 +68,14 @@ static inline void await_progress(struct common *common) {
   condition_wait(&common->progress, &common->mutex, NEVER);
 }
 
-/* May wait. Tells the observer how many blocks are done. False if it wants the work to end. */
-static inline bool report_progress(struct common *common, const struct observer *observer,
-                                   uint64_t done, uint64_t total) {
-  unlock(common);
-  bool go_on =
-      !observer || !observer->progress ||
-      observer->progress(observer->context, done * common->block_size, total * common->block_size);
-  lock(common);
-  return go_on;
-}
+/* ---- For an observer, which may be NULL. Each call may wait. ---- */
 
-/* ---- Bytes, units and blocks. These need no mutex. ---- */
-
-static inline uint8_t *piece_data(const struct common *common, const struct workspace *workspace,
-                                  const struct piece *piece) {
-  return workspace->data + (size_t)(piece - workspace->pieces) * common->block_size;
-}
-
-struct span span_of_bytes(const struct common *common, uint64_t offset, uint64_t length);
-unit_mask units_touched(const struct common *common, block_no block, uint64_t offset,
-                        uint64_t length);
-/* Takes the first run of units off the mask, as bytes within the block. False if there is none. */
-bool units_take_run(const struct common *common, unit_mask *units, uint32_t *start,
-                    uint32_t *length);
-void units_copy(const struct common *common, uint8_t *to, const uint8_t *from, unit_mask units);
+/* Tells it how many blocks are done. False if it wants the work to end. */
+bool report_progress(struct common *common, const struct observer *observer, uint64_t done,
+                     uint64_t total);
+/* Gives it ranges in ascending order, joining neighbours. The last one stays in `pending`, which
+ * starts as zeroes, until report_pending. */
+void report_sectors(struct common *common, const struct observer *observer, struct area *pending,
+                    tile_no tile, sector_mask sectors);
+void report_pending(struct common *common, const struct observer *observer,
+                    const struct area *pending);

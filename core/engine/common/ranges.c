@@ -51,9 +51,9 @@ void range_watch(struct ranges *ranges, struct range *range, struct span span) {
       range->spoiled = true;
 }
 
-bool ranges_have_locked(const struct ranges *ranges, block_no block, const struct range *self) {
+bool ranges_have_locked(const struct ranges *ranges, struct span span) {
   for (const struct range *range = ranges->oldest; range; range = range->next)
-    if (range->granted && range != self && span_has(range->span, block))
+    if (range->granted && spans_overlap(range->span, span))
       return true;
   return false;
 }
@@ -65,9 +65,9 @@ bool ranges_watch(const struct ranges *ranges, block_no block) {
   return false;
 }
 
-bool ranges_write_hdd(const struct ranges *ranges, block_no block) {
+bool ranges_write_hdd(const struct ranges *ranges, struct span span) {
   for (const struct range *range = ranges->oldest; range; range = range->next)
-    if (range->writes_hdd && span_has(range->span, block))
+    if (range->writes_hdd && spans_overlap(range->span, span))
       return true;
   return false;
 }

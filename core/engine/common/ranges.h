@@ -2,7 +2,7 @@
 #pragma once
 
 #include "core/base/platform.h"
-#include "policies/policy.h"
+#include "core/ondisk/entry.h"
 
 struct span {
   block_no first, end;
@@ -15,6 +15,19 @@ static inline bool spans_overlap(struct span a, struct span b) {
 static inline struct span span_of_block(block_no block) {
   return (struct span){block, block + 1};
 }
+
+static inline struct span span_of_bytes(uint64_t offset, uint64_t length) {
+  return (struct span){offset / BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES)};
+}
+
+/* From the first block that the sectors touch to the last. The set must not be empty. */
+static inline struct span span_of_sectors(tile_no tile, sector_mask sectors) {
+  block_no first = sectors_offset(tile, sectors) / BLOCK_BYTES;
+  return (struct span){first, first + sectors_span_blocks(sectors)};
+}
+
+#define FOR_EACH_TILE(tile, span)                                                                  \
+  for (tile_no tile = (span).first / TILE_BLOCKS; (tile)*TILE_BLOCKS < (span).end; (tile)++)
 
 static inline bool span_has(struct span span, block_no block) {
   return block >= span.first && block < span.end;
@@ -58,8 +71,8 @@ void range_unlock(struct ranges *ranges, struct range *range);
 void ranges_await_release(struct ranges *ranges, struct mutex *mutex);
 void range_watch(struct ranges *ranges, struct range *range, struct span span);
 
-/* Whether a request other than `self`, which may be NULL, has locked the block. */
-bool ranges_have_locked(const struct ranges *ranges, block_no block, const struct range *self);
+/* Whether a request has locked any of the blocks. */
+bool ranges_have_locked(const struct ranges *ranges, struct span span);
 bool ranges_watch(const struct ranges *ranges, block_no block);
-bool ranges_write_hdd(const struct ranges *ranges, block_no block);
+bool ranges_write_hdd(const struct ranges *ranges, struct span span);
 bool ranges_may_dirty(const struct ranges *ranges);

@@ -2,29 +2,39 @@
 
 #include <stdlib.h>
 
-size_t workspace_pool_memory(uint32_t count, uint32_t blocks, uint32_t block_size) {
-  size_t per_block = block_size + sizeof(struct piece) + sizeof(struct io);
-  return count * (sizeof(struct workspace) + block_size + blocks * per_block);
+/* Even a small workspace must have room for a tile that is cut into single sectors. */
+static uint32_t most_for(uint32_t blocks) {
+  return (uint32_t)max_u64(blocks + 2, TILE_SECTORS);
 }
 
-bool workspace_pool_init(struct workspace_pool *pool, uint32_t count, uint32_t blocks,
-                         uint32_t block_size) {
+size_t workspace_pool_memory(uint32_t count, uint32_t blocks) {
+  size_t each =
+      sizeof(struct part) + sizeof(struct piece) + sizeof(struct load) + 2 * sizeof(struct io);
+  return count * (sizeof(struct workspace) + ((size_t)blocks + LANDING_PAGES) * PAGE_BYTES +
+                  most_for(blocks) * each);
+}
+
+bool workspace_pool_init(struct workspace_pool *pool, uint32_t count, uint32_t blocks) {
   *pool = (struct workspace_pool){.all = calloc(count, sizeof(struct workspace))};
   condition_init(&pool->returned);
   if (!pool->all)
     return false;
   pool->count = count;
-  for (uint32_t i = 0; i < count; i++) {
-    struct workspace *workspace = &pool->all[i];
+  uint32_t most = most_for(blocks);
+  for (struct workspace *workspace = pool->all; workspace < pool->all + count; workspace++) {
     *workspace = (struct workspace){
         .blocks = blocks,
-        .scratch = aligned_alloc(PAGE_BYTES, ((size_t)blocks + 1) * block_size),
-        .pieces = malloc(blocks * sizeof(struct piece)),
-        .batch = malloc(blocks * sizeof(struct io)),
+        .most = most,
+        .data = aligned_alloc(PAGE_BYTES, ((size_t)blocks + LANDING_PAGES) * PAGE_BYTES),
+        .parts = malloc(most * sizeof(struct part)),
+        .pieces = malloc(most * sizeof(struct piece)),
+        .loads = malloc(most * sizeof(struct load)),
+        .batch = malloc(2 * (size_t)most * sizeof(struct io)),
     };
-    if (!workspace->scratch || !workspace->pieces || !workspace->batch)
+    if (!workspace->data || !workspace->parts || !workspace->pieces || !workspace->loads ||
+        !workspace->batch)
       return false;
-    workspace->data = workspace->scratch + block_size;
+    workspace->landing = workspace->data + (size_t)blocks * PAGE_BYTES;
     workspace_give(pool, workspace);
   }
   return true;
@@ -32,8 +42,10 @@ bool workspace_pool_init(struct workspace_pool *pool, uint32_t count, uint32_t b
 
 void workspace_pool_free(struct workspace_pool *pool) {
   for (uint32_t i = 0; i < pool->count; i++) {
-    free(pool->all[i].scratch);
+    free(pool->all[i].data);
+    free(pool->all[i].parts);
     free(pool->all[i].pieces);
+    free(pool->all[i].loads);
     free(pool->all[i].batch);
   }
   free(pool->all);
@@ -55,4 +67,10 @@ void workspace_give(struct workspace_pool *pool, struct workspace *workspace) {
   pool->idle = workspace;
   if (pool->waiting)
     condition_broadcast(&pool->returned);
+}
+
+uint32_t workspace_seat(struct workspace *workspace, struct part *part, uint32_t used) {
+  part->start = sectors_first(sectors_whole_blocks(part->wanted));
+  part->data = workspace->data + (size_t)used * BLOCK_BYTES;
+  return used + sectors_span_blocks(part->wanted);
 }

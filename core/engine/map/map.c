@@ -1,387 +1,366 @@
-#include "core/engine/map/map.h"
-
+/* Everything that changes an entry. */
+#include "core/engine/map/private.h"
 #include "policies/parts/large_array.h"
 
-#define NEIGHBOURS 16 /* consecutive blocks whose buckets are consecutive too */
-
-enum set { SET_DEFERRED, SET_FREE = 2, SET_DIRTY, SET_CHANGED, SETS }; /* two turns are deferred */
-
-struct map {
-  struct common *common;
-  struct entry *entries;
-  slot_no *buckets, next_free;
-  uint32_t slot_count, bucket_count, current, retired, damaged;
-  struct slot_set sets[SETS];
-};
-
-/* ---- An entry's states, and the changes between them, which assertions check ----
- *
- *   FREE -> TAKEN -> DIRTY <-> DAMAGED
- *             |        |          |             any current state -> RETIRED -> FREE
- *             +----> CLEAN <------+
- *                    |   ^
- *                    |   +--> DEFERRED
- *                    v           |
- *                WITHDRAWN <-----+
- */
-enum standing {
-  FREE = 1 << 0,
-  TAKEN = 1 << 1,     /* a request is writing data to the slot */
-  DIRTY = 1 << 2,     /* the HDD lacks this data */
-  DAMAGED = 1 << 3,   /* dirty, and it failed to read back */
-  CLEAN = 1 << 4,     /* the HDD has the same data */
-  DEFERRED = 1 << 5,  /* clean, but kept out of the journal until the HDD has synced */
-  WITHDRAWN = 1 << 6, /* clean, but kept out of the journal for good */
-  RETIRED = 1 << 7,   /* no longer served, but a live record still points to the slot */
-  CURRENT = DIRTY | DAMAGED | CLEAN | DEFERRED | WITHDRAWN,
-};
-
-enum change {
-  TAKE,
-  GIVE_BACK,
-  INSTALL,
-  DAMAGE,
-  MEND,
-  MARK_CLEAN,
-  DEFER,
-  RELEASE,
-  WITHDRAW,
-  NOTE,
-  RETIRE,
-  LOG,
-  SETTLE
-};
-
-static const struct {
-  unsigned from, to;
-} legal[] = {
-    [TAKE] = {FREE, TAKEN},
-    [GIVE_BACK] = {TAKEN, FREE},
-    [INSTALL] = {TAKEN, DIRTY | CLEAN},
-    [DAMAGE] = {DIRTY, DAMAGED},
-    [MEND] = {DAMAGED, DIRTY},
-    [MARK_CLEAN] = {DIRTY | DAMAGED, CLEAN},
-    [DEFER] = {CLEAN, DEFERRED},
-    [RELEASE] = {DEFERRED | WITHDRAWN, CLEAN | WITHDRAWN},
-    [WITHDRAW] = {CLEAN | DEFERRED | WITHDRAWN, WITHDRAWN},
-    [NOTE] = {CURRENT, CURRENT}, /* of `cleaning` or `rewritten` */
-    [RETIRE] = {CURRENT, RETIRED | FREE},
-    [LOG] = {CURRENT | RETIRED, CURRENT | RETIRED},
-    [SETTLE] = {CURRENT | RETIRED, CURRENT | RETIRED | FREE},
-};
-
-static enum standing standing_of(const struct map *map, slot_no slot) {
-  struct entry entry = map->entries[slot];
-  if (entry.state == STATE_EMPTY)
-    return entry_is_live(entry) ? RETIRED : slot_set_has(&map->sets[SET_FREE], slot) ? FREE : TAKEN;
-  if (entry.state == STATE_DIRTY)
-    return entry.damaged ? DAMAGED : DIRTY;
-  bool deferred = slot_set_has(&map->sets[SET_DEFERRED], slot) ||
-                  slot_set_has(&map->sets[SET_DEFERRED + 1], slot);
-  return entry.withdrawn ? WITHDRAWN : deferred ? DEFERRED : CLEAN;
+static uint32_t buckets_for(uint32_t slots) {
+  return slots / 2 + 1;
 }
 
-#define assert_before(map, slot, change)                                                           \
-  assert(mutex_is_held(&(map)->common->mutex));                                                    \
-  assert((slot) < (map)->slot_count && (standing_of(map, slot) & legal[change].from))
-#define assert_after(map, slot, change) assert(standing_of(map, slot) & legal[change].to)
-
-/* ---- Looking ---- */
-
-static size_t bucket_bytes(uint32_t slots) {
-  return ((size_t)slots / 2 + 1 + NEIGHBOURS) * sizeof(slot_no);
+size_t map_memory(const struct layout *layout) {
+  return sizeof(struct map) + layout->slots * sizeof(struct slot) +
+         ((size_t)buckets_for(layout->slots) + NEIGHBOURS) * sizeof(uint32_t) +
+         SETS * slot_set_memory(layout->slots) + layout->segments * sizeof(struct segment_use) +
+         slot_set_memory(layout->segments);
 }
 
-size_t map_memory(uint32_t slots) {
-  return sizeof(struct map) + slots * sizeof(struct entry) + bucket_bytes(slots) +
-         SETS * slot_set_memory(slots);
-}
-
-struct map *map_create(struct common *common, uint32_t slots) {
+/* All of it starts as zeroes, so the system gives it RAM only as it fills. */
+struct map *map_create(struct common *common) {
   struct map *map = malloc(sizeof *map);
   if (!map)
     return NULL;
-  *map = (struct map){.common = common, .slot_count = slots, .bucket_count = slots / 2 + 1};
-  map->entries = large_array((size_t)slots + 1, sizeof(struct entry));
-  map->buckets = large_array(1, bucket_bytes(slots));
-  if (!map->entries || !map->buckets || !slot_sets_init(map->sets, SETS, slots)) {
-    map_free(map);
-    return NULL;
-  }
-  memset(map->buckets, 0xff, bucket_bytes(slots));
-  return map;
+  const struct layout *layout = &common->layout;
+  *map = (struct map){
+      .common = common,
+      .slots = large_array((size_t)layout->slots + 1, sizeof(struct slot)),
+      .buckets = large_array((size_t)buckets_for(layout->slots) + NEIGHBOURS, sizeof(uint32_t)),
+      .bucket_count = buckets_for(layout->slots),
+      .totals.free = layout->slots,
+      .segment_shift = (unsigned)__builtin_ctz(layout->segment_bytes / SECTOR_BYTES | 1u << 31),
+      .segments = calloc((size_t)layout->segments + 1, sizeof(struct segment_use)),
+  };
+  if (map->slots && map->buckets && map->segments &&
+      slot_sets_init(map->sets, SETS, layout->slots) &&
+      slot_sets_init(&map->emptied, 1, layout->segments))
+    return map;
+  map_free(map);
+  return NULL;
 }
 
 void map_free(struct map *map) {
-  free(map->entries);
-  free(map->buckets);
   slot_sets_free(map->sets);
+  slot_sets_free(&map->emptied);
+  free(map->slots);
+  free(map->buckets);
+  free(map->segments);
   free(map);
 }
 
-struct entry map_entry(const struct map *map, slot_no slot) {
-  return map->entries[slot];
+/* ---- Segments ---- */
+
+static uint32_t segment_of(const struct map *map, slot_no slot) {
+  return (uint32_t)(map->slots[slot].address >> map->segment_shift);
 }
 
-struct map_counts map_counts(const struct map *map) {
-  const struct slot_set *sets = map->sets;
-  return (struct map_counts){.slots = map->slot_count,
-                             .free = sets[SET_FREE].count,
-                             .current = map->current,
-                             .retired = map->retired,
-                             .dirty = sets[SET_DIRTY].count,
-                             .damaged = map->damaged,
-                             .deferred = sets[SET_DEFERRED].count + sets[SET_DEFERRED + 1].count,
-                             .changed = sets[SET_CHANGED].count};
+void map_reference(struct map *map, uint32_t segment) {
+  map->segments[segment].references++;
 }
 
-const struct slot_set *map_dirty(const struct map *map) {
-  return &map->sets[SET_DIRTY];
+void map_unreference(struct map *map, uint32_t segment) {
+  assert(map->segments[segment].references);
+  if (!--map->segments[segment].references)
+    slot_set_add(&map->emptied, segment);
 }
 
-const struct slot_set *map_changed(const struct map *map) {
-  return &map->sets[SET_CHANGED];
+struct slot_set *map_emptied_segments(struct map *map) {
+  return &map->emptied;
 }
 
-static slot_no *bucket_of(const struct map *map, block_no block) {
-  uint64_t mixed = block / NEIGHBOURS * UINT64_C(0x9e3779b97f4a7c15);
-  mixed = (mixed ^ mixed >> 32) * UINT64_C(0xd6e8feb86659fd93);
-  return &map->buckets[((mixed >> 32) * map->bucket_count >> 32) + block % NEIGHBOURS];
+/* ---- Totals ---- */
+
+static void add_amount(struct amount *amount, int sign, unsigned footprint) {
+  amount->entries += (uint64_t)sign;
+  amount->sectors += (uint64_t)sign * footprint;
 }
 
-slot_no map_next_version(const struct map *map, block_no block, slot_no after) {
-  slot_no slot = after == NO_SLOT ? *bucket_of(map, block) : map->entries[after].next;
-  while (slot != NO_SLOT && entry_block(map->entries[slot]) != block)
-    slot = map->entries[slot].next;
-  return slot;
-}
-
-slot_no map_find(const struct map *map, block_no block) {
-  assert_locked(map->common);
-  FOR_EACH_VERSION (slot, map, block)
-    if (map->entries[slot].state != STATE_EMPTY)
-      return slot;
-  return NO_SLOT;
-}
-
-bool map_may_come_back_dirty(const struct map *map) {
-  for (slot_no slot = 0; slot < map->slot_count; slot++)
-    if (entry_may_come_back_dirty(map->entries[slot]))
-      return true;
-  return false;
-}
-
-struct piece map_piece(const struct map *map, block_no block, slot_no slot) {
-  struct entry entry = slot == NO_SLOT ? (struct entry){0} : map->entries[slot];
-  return (struct piece){.block = block,
-                        .slot = slot,
-                        .checksum = entry.checksum,
-                        .valid = entry.valid,
-                        .dirty = entry.state == STATE_DIRTY,
-                        .new_slot = NO_SLOT};
-}
-
-/* ---- Changing ---- */
-
-/* A retired entry stays in the hash while a live record points to it. The ordering rules look for
- * it there, and new data in its slot would be taken for the old block's after a crash. */
-static void free_if_unused(struct map *map, slot_no slot) {
-  struct entry entry = map->entries[slot];
-  if (entry.state != STATE_EMPTY || entry_is_live(entry)) /* Rule 1 */
+/* Adds a current entry to the totals, or with a sign of -1 takes it out. A block that several
+ * entries share counts once. */
+static void count(struct map *map, slot_no slot, int sign) {
+  const struct slot *self = &map->slots[slot];
+  sector_mask sectors = sectors_of(self), blocks = sectors_whole_blocks(sectors);
+  sector_mask others = 0, dirty = 0, damaged = 0;
+  if (blocks != sectors)
+    FOR_EACH_VERSION (other, map, self->tile) {
+      const struct slot *version = &map->slots[other];
+      sector_mask theirs = other == slot || version->state == STATE_EMPTY ? 0 : sectors_of(version);
+      others |= theirs;
+      dirty |= version->state == STATE_DIRTY ? theirs : 0;
+      damaged |= marks_of(version) & MARK_DAMAGED ? theirs : 0;
+    }
+  struct map_totals *totals = &map->totals;
+  unsigned footprint = footprint_of(sectors);
+  map->segments[segment_of(map, slot)].sectors += (uint32_t)sign * footprint;
+  add_amount(&totals->current, sign, footprint);
+  totals->blocks += (uint64_t)sign * sectors_count_blocks(blocks & ~sectors_whole_blocks(others));
+  if (self->state != STATE_DIRTY)
     return;
-  slot_no *link = bucket_of(map, entry_block(entry));
-  while (*link != slot)
-    link = &map->entries[*link].next;
-  *link = entry.next;
-  map->retired--;
-  slot_set_add(&map->sets[SET_FREE], slot);
+  add_amount(&totals->dirty, sign, footprint);
+  totals->dirty_blocks +=
+      (uint64_t)sign * sectors_count_blocks(blocks & ~sectors_whole_blocks(dirty));
+  if (!(marks_of(self) & MARK_DAMAGED))
+    return;
+  add_amount(&totals->damaged, sign, footprint);
+  totals->damaged_blocks +=
+      (uint64_t)sign * sectors_count_blocks(blocks & ~sectors_whole_blocks(damaged));
+}
+
+/* ---- Transitions ---- */
+
+static void set_marks(struct slot *slot, unsigned marks) {
+  slot->marks = marks & 3;
+  slot->more_marks = marks >> 2 & 7;
+  slot->is_fresh = marks >> 5 & 1;
 }
 
 static enum state state_to_log(const struct map *map, slot_no slot) {
-  enum state state = map->entries[slot].state;
-  return state == STATE_CLEAN && standing_of(map, slot) != CLEAN ? STATE_EMPTY : state;
+  const struct slot *self = &map->slots[slot];
+  if (self->state == STATE_CLEAN && (marks_of(self) & MARK_WITHDRAWN || map_is_deferred(map, slot)))
+    return STATE_EMPTY;
+  return self->state;
 }
 
 static void note_change(struct map *map, slot_no slot) {
-  if (state_to_log(map, slot) == map->entries[slot].logged)
-    slot_set_remove(&map->sets[SET_CHANGED], slot);
+  if (state_to_log(map, slot) == map->slots[slot].logged)
+    slot_set_remove(&map->sets[CHANGED], slot);
   else
-    slot_set_add(&map->sets[SET_CHANGED], slot);
+    slot_set_add(&map->sets[CHANGED], slot);
+  map->totals.changed = map->sets[CHANGED].count;
 }
 
-slot_no map_take(struct map *map) {
-  slot_no slot = slot_set_next(&map->sets[SET_FREE], map->next_free);
+/* Every change of a slot's phase goes through here. */
+static void enter(struct map *map, slot_no slot, enum phase phase) {
+  struct slot *self = &map->slots[slot];
+  assert_locked(map->common);
+  assert(legal_transitions[phase_of(self)][phase]);
+  if (self->state != STATE_EMPTY)
+    count(map, slot, -1);
+  map->totals.retired += (phase == PHASE_RETIRED) - self->is_retired;
+  map->totals.free += (phase == PHASE_FREE) - (phase_of(self) == PHASE_FREE);
+  self->is_retired = phase == PHASE_RETIRED;
+  self->state = self->is_retired ? STATE_EMPTY : phase & 3;
+  if (phase == PHASE_DIRTY)
+    slot_set_add(&map->sets[DIRTY], slot);
+  else
+    slot_set_remove(&map->sets[DIRTY], slot);
+  if (self->state != STATE_EMPTY)
+    count(map, slot, 1);
+}
+
+static struct slot free_slot_for(const struct entry *entry) {
+  return (struct slot){.tile = entry->tile & (MOST_TILES - 1),
+                       .first = entry->first & 127u,
+                       .last = entry->last & 127u,
+                       .is_summed_whole = entry->is_summed_whole,
+                       .address = entry->address & (MOST_DATA_SECTORS - 1),
+                       .units = entry->units,
+                       .sums_distance = entry->sums_distance,
+                       .checksum = entry->checksum};
+}
+
+static void make_current(struct map *map, slot_no slot, enum state state) {
+  uint32_t *bucket = bucket_of(map, map->slots[slot].tile);
+  map->slots[slot].next = *bucket & INT32_MAX;
+  *bucket = slot + 1;
+  map_reference(map, segment_of(map, slot));
+  enter(map, slot, (enum phase)state);
+}
+
+/* A slot past the end is the last choice, since the journal has to carry every slot before it. */
+static slot_no take_free_slot(struct map *map) {
+  assert(map->totals.free);
+  slot_no slot = slot_set_next(&map->sets[UNUSED], map->next_free);
   if (slot == NO_SLOT)
-    slot = slot_set_next(&map->sets[SET_FREE], 0);
-  assert_before(map, slot, TAKE);
-  slot_set_remove(&map->sets[SET_FREE], slot);
+    slot = slot_set_next(&map->sets[UNUSED], 0);
+  if (slot == NO_SLOT)
+    return map->totals.end++;
+  slot_set_remove(&map->sets[UNUSED], slot);
   map->next_free = slot + 1;
-  assert_after(map, slot, TAKE);
   return slot;
 }
 
-void map_give_back(struct map *map, slot_no slot) {
-  assert_before(map, slot, GIVE_BACK);
-  slot_set_add(&map->sets[SET_FREE], slot);
-  assert_after(map, slot, GIVE_BACK);
-}
-
-static struct entry entry_from(const struct record *record) {
-  return (struct entry){.block_low = (uint32_t)record->block,
-                        .block_high = record->block >> 32 & 31,
-                        .checksum = record->checksum,
-                        .valid = record->valid,
-                        .state = record->state};
-}
-
-static void make_current(struct map *map, slot_no slot) {
-  slot_no *bucket = bucket_of(map, entry_block(map->entries[slot]));
-  map->entries[slot].next = *bucket;
-  *bucket = slot;
-  map->current++;
-  if (map->entries[slot].state == STATE_DIRTY)
-    slot_set_add(&map->sets[SET_DIRTY], slot);
-}
-
-void map_install(struct map *map, slot_no slot, const struct record *record) {
-  assert_before(map, slot, INSTALL);
-  map->entries[slot] = entry_from(record);
-  make_current(map, slot);
-  note_change(map, slot);
-  assert_after(map, slot, INSTALL);
-}
-
-void map_mark_damaged(struct map *map, slot_no slot, bool damaged) {
-  if (map->entries[slot].damaged == damaged)
+static void free_if_unrecorded(struct map *map, slot_no slot) {
+  struct slot *self = &map->slots[slot];
+  if (!self->is_retired || slot_is_live(self)) /* Rule 1 */
     return;
-  assert_before(map, slot, damaged ? DAMAGE : MEND);
-  map->damaged += damaged ? 1 : -1;
-  map->entries[slot].damaged = damaged;
-  assert_after(map, slot, damaged ? DAMAGE : MEND);
+  uint32_t *bucket = bucket_of(map, self->tile), link = *bucket;
+  while (link != slot + 1 && map->slots[link - 1].next != slot + 1)
+    link = map->slots[link - 1].next;
+  if (link == slot + 1)
+    *bucket = self->next;
+  else
+    map->slots[link - 1].next = self->next;
+  enter(map, slot, PHASE_FREE);
+  slot_set_add(&map->sets[UNUSED], slot);
+  map_unreference(map, segment_of(map, slot));
 }
 
-void map_forget_damage(struct map *map) {
-  if (map->damaged)
-    FOR_EACH_SLOT (slot, &map->sets[SET_DIRTY])
-      map_mark_damaged(map, slot, false);
-}
-
-void map_mark_cleaning(struct map *map, slot_no slot, bool cleaning) {
-  assert_before(map, slot, NOTE);
-  map->entries[slot].cleaning = cleaning;
-}
-
-void map_mark_rewritten(struct map *map, slot_no slot, bool rewritten) {
-  assert_before(map, slot, NOTE);
-  map->entries[slot].rewritten = rewritten;
-}
-
-static void stop_being_dirty(struct map *map, slot_no slot, enum state state) {
-  map_mark_damaged(map, slot, false);
-  map->entries[slot].state = state;
-  slot_set_remove(&map->sets[SET_DIRTY], slot);
+static slot_no replace(struct map *map, slot_no replaced, const struct entry *entry,
+                       unsigned marks) {
+  slot_no slot = take_free_slot(map);
+  if (replaced != NO_SLOT)
+    map_retire(map, replaced);
+  map->slots[slot] = free_slot_for(entry);
+  set_marks(&map->slots[slot], marks);
+  make_current(map, slot, entry->state);
   note_change(map, slot);
+  return slot;
 }
 
-void map_mark_clean(struct map *map, slot_no slot) {
-  assert_before(map, slot, MARK_CLEAN);
-  stop_being_dirty(map, slot, STATE_CLEAN);
-  assert_after(map, slot, MARK_CLEAN);
+slot_no map_install(struct map *map, const struct entry *entry, slot_no replaced) {
+  return replace(map, replaced, entry, MARK_FRESH);
 }
 
 void map_retire(struct map *map, slot_no slot) {
-  assert_before(map, slot, RETIRE);
-  map->entries[slot].cleaning = false; /* Rule 4 */
-  map->current--;
-  map->retired++;
-  slot_set_remove(&map->sets[SET_DEFERRED], slot);
-  slot_set_remove(&map->sets[SET_DEFERRED + 1], slot);
-  stop_being_dirty(map, slot, STATE_EMPTY);
-  free_if_unused(map, slot);
-  assert_after(map, slot, RETIRE);
+  enter(map, slot, PHASE_RETIRED);
+  map->totals.deferred -=
+      slot_set_remove(&map->sets[DEFERRED], slot) + slot_set_remove(&map->sets[DEFERRED + 1], slot);
+  note_change(map, slot);
+  free_if_unrecorded(map, slot);
 }
 
-void map_withdraw(struct map *map, slot_no slot) {
-  assert_before(map, slot, WITHDRAW);
-  map->entries[slot].withdrawn = true;
+/* What a live record says must stay true of its slot, so then the rest moves to another. The damage
+ * may have been in the part that goes, so the rest gets another chance. */
+slot_no map_cut(struct map *map, slot_no slot, sector_mask sectors) {
+  struct slot *self = &map->slots[slot];
+  struct entry rest = entry_of(self);
+  rest.units &= entry_units_within(&rest, ~sectors);
+  unsigned marks = marks_of(self) & ~MARK_DAMAGED;
+  if (!rest.units) {
+    map_retire(map, slot);
+    return NO_SLOT;
+  }
+  if (!slot_is_live(self)) {
+    count(map, slot, -1);
+    self->units = rest.units;
+    set_marks(self, marks);
+    count(map, slot, 1);
+    return slot;
+  }
+  return replace(map, slot, &rest, marks);
+}
+
+void map_make_clean(struct map *map, slot_no slot) {
+  enter(map, slot, PHASE_CLEAN);
+  set_marks(&map->slots[slot], marks_of(&map->slots[slot]) & ~MARK_DAMAGED);
   note_change(map, slot);
-  assert_after(map, slot, WITHDRAW);
+}
+
+void map_mark(struct map *map, slot_no slot, enum mark mark, bool on) {
+  struct slot *self = &map->slots[slot];
+  assert_locked(map->common);
+  assert(self->state != STATE_EMPTY && mark != MARK_FRESH);
+  assert(mark != MARK_WITHDRAWN || (on && self->state == STATE_CLEAN));
+  assert(mark != MARK_DAMAGED || self->state == STATE_DIRTY);
+  if ((bool)(marks_of(self) & mark) == on)
+    return;
+  if (mark == MARK_DAMAGED)
+    count(map, slot, -1);
+  set_marks(self, on ? marks_of(self) | mark : marks_of(self) & ~mark);
+  if (mark == MARK_DAMAGED)
+    count(map, slot, 1);
+  if (mark == MARK_WITHDRAWN)
+    note_change(map, slot);
+}
+
+void map_forget_damage(struct map *map) {
+  if (map->totals.damaged.entries)
+    FOR_EACH_SLOT (slot, &map->sets[DIRTY])
+      map_mark(map, slot, MARK_DAMAGED, false);
 }
 
 void map_defer(struct map *map, slot_no slot, unsigned turn) {
-  assert_before(map, slot, DEFER);
-  assert(turn < 2 && !entry_is_live(map->entries[slot]));
-  slot_set_add(&map->sets[SET_DEFERRED + turn], slot);
+  assert_locked(map->common);
+  assert(turn < 2 && map->slots[slot].state == STATE_CLEAN && !slot_is_live(&map->slots[slot]) &&
+         !map_is_deferred(map, slot));
+  slot_set_add(&map->sets[DEFERRED + turn], slot);
+  map->totals.deferred++;
   note_change(map, slot);
-  assert_after(map, slot, DEFER);
 }
 
 void map_release(struct map *map, unsigned turn, const struct areas *in_doubt) {
-  uint32_t block_size = map->common->block_size;
-  FOR_EACH_SLOT (slot, &map->sets[SET_DEFERRED + turn]) {
-    assert_before(map, slot, RELEASE);
-    if (areas_touch(in_doubt, entry_block(map->entries[slot]) * block_size, block_size))
-      map_withdraw(map, slot);
-    slot_set_remove(&map->sets[SET_DEFERRED + turn], slot);
+  assert_locked(map->common);
+  FOR_EACH_SLOT (slot, &map->sets[DEFERRED + turn]) {
+    struct entry entry = entry_of(&map->slots[slot]);
+    if (areas_touch(in_doubt, entry_offset(&entry), (uint64_t)entry_length(&entry) * SECTOR_BYTES))
+      map_mark(map, slot, MARK_WITHDRAWN, true);
+    map->totals.deferred -= slot_set_remove(&map->sets[DEFERRED + turn], slot);
     note_change(map, slot);
-    assert_after(map, slot, RELEASE);
   }
 }
 
-/* ---- For the journal and recovery ---- */
+/* ---- The journal's view ---- */
 
-static struct record record_of(struct entry entry, enum state previous) {
-  return (struct record){entry_block(entry), entry.checksum, entry.valid, entry.logged, previous};
-}
-
-struct record map_logged_record(const struct map *map, slot_no slot) {
-  struct entry entry = map->entries[slot];
-  return entry.logged == STATE_EMPTY ? (struct record){0} : record_of(entry, STATE_EMPTY);
-}
-
-struct record map_log(struct map *map, slot_no slot) {
-  assert_before(map, slot, LOG);
-  enum state previous = map->entries[slot].logged;
-  map->entries[slot].logged = state_to_log(map, slot);
-  slot_set_remove(&map->sets[SET_CHANGED], slot);
-  assert_after(map, slot, LOG);
-  return record_of(map->entries[slot], previous);
+/* A tile's entries change in one commit, so that recovery finds all the old ones or all the new. */
+uint32_t map_log_tile(struct map *map, uint32_t room, struct change *changes) {
+  assert_locked(map->common);
+  slot_no first = slot_set_next(&map->sets[CHANGED], map->next_to_log);
+  first = first != NO_SLOT ? first : slot_set_next(&map->sets[CHANGED], 0);
+  map->next_to_log = first;
+  uint32_t count = 0;
+  FOR_EACH_VERSION (slot, map, map->slots[first].tile)
+    if (slot_set_has(&map->sets[CHANGED], slot))
+      changes[count++].slot = slot;
+  if (count > room)
+    return 0;
+  for (struct change *change = changes; change < changes + count; change++) {
+    struct slot *self = &map->slots[change->slot];
+    change->entry = entry_of(self);
+    change->previous = self->logged;
+    change->is_fresh = self->is_fresh;
+    change->entry.state = state_to_log(map, change->slot);
+    self->logged = change->entry.state & 3;
+    self->is_fresh = false;
+    note_change(map, change->slot);
+  }
+  return count;
 }
 
 void map_settle(struct map *map, slot_no slot) {
-  assert_before(map, slot, SETTLE);
-  map->entries[slot].stable = map->entries[slot].logged;
-  free_if_unused(map, slot);
-  assert_after(map, slot, SETTLE);
+  map->slots[slot].stable = map->slots[slot].logged;
+  free_if_unrecorded(map, slot);
 }
 
-void map_restore(struct map *map, slot_no slot, const struct record *record) {
-  assert(!map->current && !map->sets[SET_FREE].count); /* it is not indexed yet */
-  map->entries[slot] = entry_from(record);
-  map->entries[slot].logged = map->entries[slot].stable = record->state;
+/* ---- Recovery ---- */
+
+void map_restore(struct map *map, slot_no slot, const struct entry *entry, bool was_ever_used) {
+  if (entry->state == STATE_EMPTY && !was_ever_used && slot >= map->totals.end)
+    return;
+  map->totals.end = (uint32_t)max_u64(map->totals.end, slot + 1);
+  map->slots[slot] = free_slot_for(entry);
+  map->slots[slot].logged = map->slots[slot].stable = entry->state & 3;
+}
+
+static bool is_taken(const struct map *map, const struct slot *wanted) {
+  struct overlaps found;
+  map_find(map, wanted->tile, sectors_of(wanted), &found);
+  return found.count;
 }
 
 bool map_index(struct map *map) {
   enum { AHEAD = 16 };
-  for (slot_no slot = 0; slot < map->slot_count; slot++) {
-    /* Each slot would otherwise wait for two misses in the processor's cache. */
-    if (map->slot_count - slot > 2 * AHEAD) {
-      __builtin_prefetch(bucket_of(map, entry_block(map->entries[slot + 2 * AHEAD])));
-      slot_no first = *bucket_of(map, entry_block(map->entries[slot + AHEAD]));
-      if (first != NO_SLOT)
-        __builtin_prefetch(&map->entries[first]);
+  for (slot_no slot = 0; slot < map->totals.end; slot++) {
+    /* Hides two of the cache misses that each slot would otherwise wait for. */
+    if (map->totals.end - slot > 2 * AHEAD) {
+      __builtin_prefetch(bucket_of(map, map->slots[slot + 2 * AHEAD].tile));
+      uint32_t link = *bucket_of(map, map->slots[slot + AHEAD].tile);
+      if (link)
+        __builtin_prefetch(&map->slots[link - 1]);
     }
-    if (map->entries[slot].state == STATE_EMPTY)
-      slot_set_add(&map->sets[SET_FREE], slot);
-    else if (map_find(map, entry_block(map->entries[slot])) == NO_SLOT)
-      make_current(map, slot);
-    else
+    if (map->slots[slot].logged == STATE_EMPTY)
+      slot_set_add(&map->sets[UNUSED], slot);
+    else if (is_taken(map, &map->slots[slot]))
       return false;
+    else
+      make_current(map, slot, map->slots[slot].logged);
   }
   return true;
 }
 
-void map_reinstate(struct map *map, slot_no slot, const struct record *record) {
-  if (slot_set_remove(&map->sets[SET_FREE], slot))
-    map_install(map, slot, record);
+bool map_reinstate(struct map *map, slot_no slot, const struct entry *entry) {
+  struct slot wanted = free_slot_for(entry);
+  if (is_taken(map, &wanted) || !slot_set_remove(&map->sets[UNUSED], slot))
+    return false;
+  map->slots[slot] = wanted;
+  make_current(map, slot, STATE_DIRTY);
+  note_change(map, slot);
+  return true;
 }

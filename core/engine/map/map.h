@@ -1,101 +1,131 @@
-/* The map owns one entry for each slot: which block is there, in what state, and how far the
- * journal has caught up with that. No other room changes an entry. The table at the top of map.c
- * lists the states and the changes that are legal.
+/* The map: which sectors of the HDD are where on the SSD, and how far the journal has caught up.
  *
- * The common mutex guards it. It does no I/O, and no call waits. */
+ * It owns the entries, and no other code changes one. The common mutex guards it. No call waits.
+ *
+ * Each entry lives in a slot. The current entries of a tile never share a sector. An entry that is
+ * replaced or dropped is retired: it keeps its slot and its space while a live record names it.
+ */
 #pragma once
 
-#include "core/engine/common/areas.h"
 #include "core/engine/common/common.h"
 #include "core/engine/common/slot_set.h"
 
-/* Its block, valid units and checksum stay the same from when it is installed until it is free. */
-struct entry {
-  uint32_t block_low;
-  uint32_t checksum;
-  slot_no next; /* in the hash chain */
-  unsigned valid : 16, block_high : 5;
-  enum state state : 2;  /* the truth; EMPTY unless the entry is current */
-  enum state logged : 2; /* in the last record submitted */
-  enum state stable : 2; /* in the last record synced */
-  bool withdrawn : 1;    /* clean, but the HDD's copy may change: the journal must call it empty */
-  bool cleaning : 1;     /* a flusher is writing this version back */
-  bool rewritten : 1;    /* it replaced a dirty version since the sweep last passed */
-  bool damaged : 1;      /* dirty, and failed to read back */
-};
-_Static_assert(sizeof(struct entry) == 16, "half of the memory budget for a block");
+struct map;
 
-static inline block_no entry_block(struct entry entry) {
-  return (block_no)entry.block_high << 32 | entry.block_low;
-}
-
-/* Whether a start after a crash could find a record that points to this slot. */
-static inline bool entry_is_live(struct entry entry) {
-  return entry.logged != STATE_EMPTY || entry.stable != STATE_EMPTY;
-}
-
-static inline bool entry_may_come_back_dirty(struct entry entry) {
-  return entry.state == STATE_DIRTY || entry.logged == STATE_DIRTY || entry.stable == STATE_DIRTY;
-}
-
-struct map_counts {
-  uint32_t slots, free, current, retired, dirty, damaged, deferred, changed;
+struct map_totals {
+  struct amount current, dirty, damaged;         /* sectors as footprint_of counts them */
+  uint64_t blocks, dirty_blocks, damaged_blocks; /* that those entries touch */
+  uint32_t retired, free;
+  uint32_t changed; /* slots that the journal owes a record */
+  uint32_t deferred;
+  uint32_t end; /* no slot from here on has been used */
 };
 
-size_t map_memory(uint32_t slots);
-struct map *map_create(struct common *common, uint32_t slots);
+size_t map_memory(const struct layout *layout);
+struct map *map_create(struct common *common);
 void map_free(struct map *map);
+/* Stays up to date as the map changes. */
+const struct map_totals *map_totals(const struct map *map);
 
-/* ---- Looking ---- */
+/* ---- Looking up ---- */
 
+enum mark {
+  MARK_CLEANING = 1,   /* a flusher is writing it back */
+  MARK_REWRITTEN = 2,  /* it replaced dirty data since the sweep last passed */
+  MARK_USED = 4,       /* it had a hit since it was written or moved */
+  MARK_DAMAGED = 8,    /* it is dirty, and failed to read back */
+  MARK_WITHDRAWN = 16, /* it is clean, but the HDD may come to differ: never logged again */
+  MARK_FRESH = 32,     /* no commit has been submitted for its data */
+};
+
+/* The state is STATE_EMPTY unless the entry is current. A slot that has just been freed still gives
+ * its last entry. */
 struct entry map_entry(const struct map *map, slot_no slot);
-struct map_counts map_counts(const struct map *map);
-const struct slot_set *map_dirty(const struct map *map);
-/* The slots to which the journal owes a record. */
-const struct slot_set *map_changed(const struct map *map);
-/* The block's current slot, or NO_SLOT. */
-slot_no map_find(const struct map *map, block_no block);
-/* Whether a start after a crash could find any block dirty. */
+enum state map_state(const struct map *map, slot_no slot);
+sector_mask map_sectors(const struct map *map, slot_no slot);
+unsigned map_marks(const struct map *map, slot_no slot);
+/* The current entry that has the same data in the same place, however it was cut; or NO_SLOT. */
+slot_no map_find_same(const struct map *map, const struct entry *entry);
+/* The slots of one tile, current or retired. Pass NO_SLOT to start. */
+slot_no map_next_version(const struct map *map, tile_no tile, slot_no after);
+
+/* The current entries that have any of some sectors of a tile. */
+struct overlaps {
+  uint32_t count;
+  slot_no slots[TILE_SECTORS];
+  sector_mask cached, dirty; /* of the sectors asked about */
+};
+void map_find(const struct map *map, tile_no tile, sector_mask sectors, struct overlaps *found);
+/* Puts them in the order of their sectors. */
+void map_sort(const struct map *map, struct overlaps *found);
+/* Whether any sector of the block is cached. */
+bool map_has_block(const struct map *map, block_no block);
+
+/* What a crash could bring back of some entries, current or retired. */
+struct exposure {
+  bool is_dirty;
+  bool is_recorded;         /* a live record names one */
+  bool may_come_back_dirty; /* one is dirty, or a live record says so */
+  bool is_uncommitted;      /* one is dirty, and no synced record says so */
+};
+/* Adds one entry to `exposure`. */
+void map_expose(const struct map *map, slot_no slot, struct exposure *exposure);
+/* Whether a start after a crash could find any dirty data. */
 bool map_may_come_back_dirty(const struct map *map);
-/* A piece for the version in `slot`, which may be NO_SLOT. */
-struct piece map_piece(const struct map *map, block_no block, slot_no slot);
-/* The slots of one block, current or retired. Pass NO_SLOT to start. */
-slot_no map_next_version(const struct map *map, block_no block, slot_no after);
 
-#define FOR_EACH_VERSION(slot, map, block)                                                         \
-  for (slot_no slot = NO_SLOT; ((slot) = map_next_version(map, block, slot)) != NO_SLOT;)
+/* The first dirty slot from `from` on, or NO_SLOT. */
+slot_no map_next_dirty(const struct map *map, slot_no from);
+/* Whether the slot is current or retired. */
+bool map_is_in_use(const struct map *map, slot_no slot);
 
-/* ---- Changing ---- */
+/* ---- Changing entries. Each of the first two takes a free slot ---- */
 
-/* There must be a free slot. Successive calls give neighbours where they can. */
-slot_no map_take(struct map *map);
-void map_give_back(struct map *map, slot_no slot);
-/* Makes a taken slot current. The caller retires the version before it. */
-void map_install(struct map *map, slot_no slot, const struct record *record);
+/* Retires `replaced`, unless that is NO_SLOT, and gives the entry another slot. The caller has
+ * taken the entry's sectors from all others. */
+slot_no map_install(struct map *map, const struct entry *entry, slot_no replaced);
+/* Takes from an entry every unit that touches `sectors`, and returns the slot of what is left, or
+ * NO_SLOT. It needs a free slot only if map_cut_needs_slot says so. */
+slot_no map_cut(struct map *map, slot_no slot, sector_mask sectors);
+bool map_cut_needs_slot(const struct map *map, slot_no slot, sector_mask sectors);
 void map_retire(struct map *map, slot_no slot);
-void map_mark_clean(struct map *map, slot_no slot);
-void map_mark_damaged(struct map *map, slot_no slot, bool damaged);
+void map_make_clean(struct map *map, slot_no slot);
+void map_mark(struct map *map, slot_no slot, enum mark mark, bool on);
 void map_forget_damage(struct map *map);
-void map_mark_cleaning(struct map *map, slot_no slot, bool cleaning);
-void map_mark_rewritten(struct map *map, slot_no slot, bool rewritten);
-/* Keeps a clean entry out of the journal for good. */
-void map_withdraw(struct map *map, slot_no slot);
+
 /* Keeps a new clean entry out of the journal until the HDD's sync of that turn, 0 or 1, ends. */
 void map_defer(struct map *map, slot_no slot, unsigned turn);
-/* Lets that turn's entries into the journal, but withdraws those whose blocks are in doubt. */
+bool map_is_deferred(const struct map *map, slot_no slot);
+/* Lets that turn's entries into the journal, but withdraws those whose sectors are in doubt. */
 void map_release(struct map *map, unsigned turn, const struct areas *in_doubt);
 
-/* ---- For the journal and recovery ---- */
+/* ---- For the journal ---- */
 
+/* Logs the changes of one tile that has any, and counts them. From now on they count as submitted.
+ * It logs none if they are more than `room`, or MOST_CHANGES_IN_A_TILE. */
+uint32_t map_log_tile(struct map *map, uint32_t room, struct change *changes);
 /* What the journal last said of the slot. */
-struct record map_logged_record(const struct map *map, slot_no slot);
-/* The record that the journal owes a changed slot, which counts as submitted from now on. */
-struct record map_log(struct map *map, slot_no slot);
+struct entry map_logged_entry(const struct map *map, slot_no slot);
 /* The slot's last record has synced. */
 void map_settle(struct map *map, slot_no slot);
-/* Recovery restores slots in any order, any number of times, and then indexes them once.
- * Indexing fails if two slots name one block. */
-void map_restore(struct map *map, slot_no slot, const struct record *record);
+
+/* ---- For recovery ---- */
+
+/* Slots are restored in any order, any number of times, and then indexed once. Indexing fails if
+ * two entries share a sector. */
+void map_restore(struct map *map, slot_no slot, const struct entry *entry, bool was_ever_used);
 bool map_index(struct map *map);
-/* Takes this very slot and installs the record there, unless the slot is in use. */
-void map_reinstate(struct map *map, slot_no slot, const struct record *record);
+/* Puts a dirty entry back in a slot that is free. False if the slot or its sectors are taken. */
+bool map_reinstate(struct map *map, slot_no slot, const struct entry *entry);
+
+/* ---- What the entries take of each segment ---- */
+
+struct segment_use {
+  uint32_t references; /* by current and retired entries, and by map_reference */
+  uint32_t sectors;    /* the footprint of the current ones */
+};
+struct segment_use map_segment_use(const struct map *map, uint32_t segment);
+/* Keeps a segment in use, or ends that, for data that has no entry yet. */
+void map_reference(struct map *map, uint32_t segment);
+void map_unreference(struct map *map, uint32_t segment);
+/* The segments whose last reference has gone. The store takes them out of this set. */
+struct slot_set *map_emptied_segments(struct map *map);

@@ -8,7 +8,7 @@
 #define STREAK_PENALTY 32
 
 static uint64_t capacity_bytes(const struct requests *requests) {
-  return (uint64_t)requests->common->capacity * requests->common->block_size;
+  return requests->common->layout.capacity.sectors * SECTOR_BYTES;
 }
 
 static uint64_t bypass_threshold(const struct requests *requests) {
@@ -43,7 +43,7 @@ static bool is_working_set(const struct requests *requests, const struct chunk *
     return false;
   if (max_u64(needed, place.behind) <= capacity_bytes(requests) / 2)
     return true;
-  uint64_t used = (uint64_t)map_counts(requests->map).current * requests->common->block_size;
+  uint64_t used = map_totals(requests->map)->current.sectors * SECTOR_BYTES;
   return access == ACCESS_READ && needed <= capacity_bytes(requests) &&
          needed + used <= capacity_bytes(requests) + place.behind;
 }
@@ -75,10 +75,10 @@ void chunk_classify(struct requests *requests, struct chunk *chunk, enum access 
     extend_streak(&requests->stream_streak, place.behind);
 
   chunk->bypass = should_bypass(requests, chunk, access, place);
-  chunk->repeat = place.continues && chunk->offset % requests->common->block_size;
+  chunk->repeat = place.continues && chunk->offset % BLOCK_BYTES;
   chunk->behind = place.continues ? place.behind : 0;
 
-  struct span span = span_of_bytes(requests->common, chunk->offset, chunk->length);
+  struct span span = span_of_bytes(chunk->offset, chunk->length);
   span.first += chunk->repeat;
   if (residency_policy(requests->residency) && !chunk->bypass && span.first < span.end)
     policy_request(residency_policy(requests->residency), span.first, length_of(span), access);

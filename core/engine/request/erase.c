@@ -1,46 +1,37 @@
 /* Zero, trim and extents: requests whose range may be far larger than the cache. */
 #include "core/engine/request/private.h"
 
-/* Calls `visit` for each slot, current or retired, of a locked range. It takes time in proportion
- * to the range or to the cache, whichever is smaller. `visit` may drop the current slot. */
-static void visit_span(struct requests *requests, struct span span,
-                       void (*visit)(struct requests *requests, slot_no slot, void *findings),
-                       void *findings) {
+static sector_mask sectors_in_span(tile_no tile, struct span span) {
+  return sectors_in_tile(tile, span.first * BLOCK_SECTORS, span.end * BLOCK_SECTORS);
+}
+
+/* Calls `visit` for each slot, current or retired, of the tiles from `first` up to `end`. It takes
+ * time in proportion to the range or to the map, whichever is smaller. `visit` may drop its slot.
+ * The caller has locked those tiles whole, so none of their entries changes its slot meanwhile. */
+static void visit_tiles(struct requests *requests, tile_no first, tile_no end,
+                        void (*visit)(struct requests *requests, slot_no slot, void *findings),
+                        void *findings) {
   struct map *map = requests->map;
-  uint32_t slots = map_counts(map).slots;
-  if (span.end - span.first > slots / 4) {
-    for (slot_no slot = 0; slot < slots; breathe(requests->common, slot++)) {
-      struct entry entry = map_entry(map, slot);
-      if ((entry.state != STATE_EMPTY || entry_is_live(entry)) &&
-          span_has(span, entry_block(entry)))
+  if (first < end && end - first > map_totals(map)->end / 4) {
+    for (slot_no slot = 0; slot < map_totals(map)->end; breathe(requests->common, slot++))
+      if (map_is_in_use(map, slot) && map_entry(map, slot).tile - first < end - first)
         visit(requests, slot, findings);
-    }
     return;
   }
-  for (block_no block = span.first; block < span.end; breathe(requests->common, block++))
-    for (slot_no slot = map_next_version(map, block, NO_SLOT), next; slot != NO_SLOT; slot = next) {
-      next = map_next_version(map, block, slot);
+  for (tile_no tile = first; tile < end; breathe(requests->common, tile++))
+    for (slot_no slot = map_next_version(map, tile, NO_SLOT), next; slot != NO_SLOT; slot = next) {
+      next = map_next_version(map, tile, slot);
       visit(requests, slot, findings);
     }
 }
 
-struct findings {
-  bool recorded, dirty, may_come_back_dirty;
-};
-
-static void drop_if_clean(struct requests *requests, slot_no slot, void *context) {
-  struct findings *findings = context;
-  struct entry entry = map_entry(requests->map, slot);
-  findings->recorded |= entry_is_live(entry);
-  findings->dirty |= entry.state == STATE_DIRTY;
-  findings->may_come_back_dirty |= entry_may_come_back_dirty(entry);
-  if (entry.state == STATE_CLEAN)
-    residency_drop(requests->residency, slot);
+static void prepare(struct requests *requests, slot_no slot, void *exposure) {
+  overwrite_prepare_slot(requests, slot, ALL_SECTORS, false, exposure);
 }
 
 static void drop(struct requests *requests, slot_no slot, void *unused) {
   (void)unused;
-  if (map_entry(requests->map, slot).state != STATE_EMPTY)
+  if (map_state(requests->map, slot) != STATE_EMPTY)
     residency_drop(requests->residency, slot);
 }
 
@@ -57,30 +48,32 @@ static int sync_remote_discard(struct requests *requests) {
 /* Dirty data is given up only once what replaces it is durable. */
 static int erase_locked(struct requests *requests, struct span span, enum erasure erasure,
                         unsigned zero_flags) {
+  tile_no edges[] = {span.first / TILE_BLOCKS, (span.end - 1) / TILE_BLOCKS};
   cleaner_await_claims(requests->cleaner, span); /* Rule 10 */
-  struct findings found = {0};
-  visit_span(requests, span, drop_if_clean, &found);
-  int result = found.recorded ? store_commit(requests->store) : 0; /* Rule 2 */
-  if (requests->common->ssd_failed)
-    result = found.may_come_back_dirty ? -EIO : 0; /* Rule 8 */
+  struct exposure exposure = {0};
+  for (size_t i = 0; i < COUNT_OF(edges); i++)
+    overwrite_prepare_tile(requests, edges[i], sectors_in_span(edges[i], span), false, &exposure);
+  visit_tiles(requests, edges[0] + 1, edges[1], prepare, &exposure);
+  int result = overwrite_commit(requests, &exposure);
   if (result)
     return result;
 
   uint64_t failed_syncs = requests->hdd->failed_syncs;
-  result =
-      volume_erase(requests->volume, span.first * requests->common->block_size,
-                   (span.end - span.first) * requests->common->block_size, erasure, zero_flags);
+  result = volume_erase(requests->volume, span.first * BLOCK_BYTES,
+                        (span.end - span.first) * BLOCK_BYTES, erasure, zero_flags);
   if (result)
     return result;
   if (requests->hdd->is_remote)
     result = erasure == ERASE_DISCARD ? sync_remote_discard(requests) : 0;
-  else if (found.dirty)
+  else if (exposure.is_dirty)
     result = volume_sync_since(requests->volume, failed_syncs); /* Rule 3 */
-  if (result || !found.dirty)
+  if (result || !exposure.is_dirty)
     return result;
-  visit_span(requests, span, drop, NULL);
+  visit_tiles(requests, edges[0] + 1, edges[1], drop, NULL);
+  for (size_t i = 0; i < COUNT_OF(edges) && !result; i++)
+    result = overwrite_cut_tile(requests, edges[i], sectors_in_span(edges[i], span));
   condition_broadcast(&requests->common->progress);
-  return store_commit(requests->store);
+  return result ? result : store_commit(requests->store);
 }
 
 int request_erase(struct requests *requests, struct span span, enum erasure erasure,
@@ -91,8 +84,7 @@ int request_erase(struct requests *requests, struct span span, enum erasure eras
   range_lock(&common->ranges, &range, &common->mutex);
   range.writes_hdd = true;
   unlock(common);
-  forget_copies_in_ram(requests, (span.end - span.first) * common->block_size,
-                       span.first * common->block_size);
+  forget_copies_in_ram(requests, (span.end - span.first) * BLOCK_BYTES, span.first * BLOCK_BYTES);
   lock(common);
   int result = erase_locked(requests, span, erasure, zero_flags);
   range_unlock(&common->ranges, &range);
@@ -100,34 +92,45 @@ int request_erase(struct requests *requests, struct span span, enum erasure eras
   return result;
 }
 
+static sector_mask dirty_blocks_in(const struct requests *requests, tile_no tile,
+                                   struct span span) {
+  struct overlaps found;
+  map_find(requests->map, tile, sectors_in_span(tile, span), &found);
+  return sectors_whole_blocks(found.dirty);
+}
+
 static void lower_to_dirty(struct requests *requests, slot_no slot, void *context) {
-  block_no *lowest = context;
-  if (map_entry(requests->map, slot).state == STATE_DIRTY)
-    *lowest = min_u64(*lowest, entry_block(map_entry(requests->map, slot)));
+  tile_no *lowest = context;
+  if (map_state(requests->map, slot) == STATE_DIRTY)
+    *lowest = min_u64(*lowest, map_entry(requests->map, slot).tile);
 }
 
-static bool is_dirty(const struct requests *requests, block_no block) {
-  slot_no slot = map_find(requests->map, block);
-  return slot != NO_SLOT && map_entry(requests->map, slot).state == STATE_DIRTY;
-}
-
-/* The run at the start of a span whose blocks are all dirty, or all not. Ever larger steps keep the
+/* The first tile from `tile` on that has dirty data, or else `last`. Ever larger steps keep the
  * work in proportion to the answer. */
-static block_no end_of_run(struct requests *requests, struct span span, bool *dirty) {
-  block_no end = span.first;
-  while (end < span.end && is_dirty(requests, end))
-    breathe(requests->common, end++);
-  *dirty = end > span.first;
-  for (uint64_t step = 64; !*dirty && end < span.end; step *= 4) {
-    struct span part = {end,
-                        map_counts(requests->map).dirty ? min_u64(end + step, span.end) : span.end};
-    end = part.end;
-    if (map_counts(requests->map).dirty)
-      visit_span(requests, part, lower_to_dirty, &end);
-    if (end < part.end)
-      break;
+static tile_no next_dirty_tile(struct requests *requests, tile_no tile, tile_no last) {
+  for (uint64_t step = 4; tile < last && map_totals(requests->map)->dirty.entries; step *= 4) {
+    tile_no end = min_u64(tile + step, last), lowest = end;
+    visit_tiles(requests, tile, end, lower_to_dirty, &lowest);
+    if (lowest < end)
+      return lowest;
+    tile = end;
   }
-  return end;
+  return last;
+}
+
+/* The end of the run at the start of a span whose blocks are all dirty, or all not. */
+static block_no end_of_run(struct requests *requests, struct span span, bool *dirty) {
+  tile_no tile = span.first / TILE_BLOCKS, last = (span.end - 1) / TILE_BLOCKS;
+  *dirty = dirty_blocks_in(requests, tile, span) & sectors_of_block(span.first);
+  for (;; breathe(requests->common, tile)) {
+    sector_mask others =
+        dirty_blocks_in(requests, tile, span) ^ (*dirty ? sectors_in_span(tile, span) : 0);
+    if (others)
+      return max_u64(span_of_sectors(tile, others).first, span.first + 1);
+    if (tile == last)
+      return span.end;
+    tile = *dirty ? tile + 1 : next_dirty_tile(requests, tile + 1, last);
+  }
 }
 
 uint64_t request_extent(struct requests *requests, uint64_t length, uint64_t offset,
@@ -137,11 +140,11 @@ uint64_t request_extent(struct requests *requests, uint64_t length, uint64_t off
   if (!*is_hole)
     return length;
 
-  struct range range = {.span = span_of_bytes(common, offset, length)};
+  struct range range = {.span = span_of_bytes(offset, length)};
   bool dirty;
   lock(common);
   range_lock(&common->ranges, &range, &common->mutex);
-  length = min_u64(length, end_of_run(requests, range.span, &dirty) * common->block_size - offset);
+  length = min_u64(length, end_of_run(requests, range.span, &dirty) * BLOCK_BYTES - offset);
   range_unlock(&common->ranges, &range);
   unlock(common);
   *is_hole = false;

@@ -15,7 +15,7 @@ static struct ram *read_buffer(struct requests *requests) {
 
 static uint64_t read_around_blocks(const struct requests *requests) {
   if (requests->common->options.read_around != SIZE_AUTO)
-    return max_u64(1, requests->common->options.read_around / requests->common->block_size);
+    return max_u64(1, requests->common->options.read_around / BLOCK_BYTES);
   struct policy *policy = residency_policy(requests->residency);
   return policy ? policy_read_around(policy) : 1;
 }
@@ -30,8 +30,7 @@ static struct span choose_window(const struct reading *reading) {
     return request;
   struct span window = {round_down(request.first, around), round_up(request.end, around)};
   if (reading->chunk.behind) {
-    uint64_t ahead =
-        min_u64(reading->chunk.behind, LONGEST_READ_AHEAD) / reading->common->block_size;
+    uint64_t ahead = min_u64(reading->chunk.behind, LONGEST_READ_AHEAD) / BLOCK_BYTES;
     window = (struct span){request.first, max_u64(window.end, request.end + ahead)};
   }
   uint32_t most = reading->workspace->blocks;
@@ -46,7 +45,7 @@ static struct span choose_window(const struct reading *reading) {
  * has just passed would cost a whole turn of the platter. */
 static bool is_on_its_way(const struct requests *requests, struct span span) {
   for (block_no block = span.first; block < span.end; block++)
-    if (ranges_watch(&requests->common->ranges, block) && map_find(requests->map, block) == NO_SLOT)
+    if (ranges_watch(&requests->common->ranges, block) && !map_has_block(requests->map, block))
       return true;
   return false;
 }
@@ -58,37 +57,43 @@ void prefetch_prepare(struct reading *reading) {
   reading->window = choose_window(reading);
 }
 
-bool prefetch_serve(struct reading *reading, const struct piece *piece) {
-  struct requests *requests = reading->requests;
-  bool found = piece->slot == NO_SLOT &&
-               ram_read(read_buffer(requests), data_of(reading, piece->block),
-                        reading->common->block_size, piece->block * reading->common->block_size);
-  reading->common->counters.prefetch_hits += found;
-  return found;
+sector_mask prefetch_serve(struct reading *reading, const struct part *part, sector_mask sectors) {
+  sector_mask served = 0;
+  FOR_EACH_PIECE (
+      block, sectors_whole_blocks(sectors) & reading_plan(reading, part->tile)->uncached_blocks,
+      BLOCK_BYTES)
+    if (ram_read(read_buffer(reading->requests), part_data(part, sectors_first(block)), BLOCK_BYTES,
+                 sectors_offset(part->tile, block)))
+      served |= block;
+  reading->common->counters.prefetch_hits += sectors_count_blocks(served);
+  return served;
+}
+
+static void fetch(struct reading *reading, block_no block) {
+  struct tile_plan *plan = reading_plan(reading, block / TILE_BLOCKS);
+  plan->prefetch |= sectors_of_block(block);
+  plan->from_hdd |= sectors_of_block(block);
+  span_include(&reading->missed, block);
 }
 
 /* False where another request's read begins, or an area that may have a bad sector. */
 static bool plan_neighbour(struct reading *reading, block_no block) {
   struct requests *requests = reading->requests;
-  struct common *common = reading->common;
-  if (ranges_watch(&common->ranges, block) ||
-      areas_touch(volume_avoided(requests->volume), block * common->block_size, common->block_size))
+  if (ranges_watch(&reading->common->ranges, block) ||
+      areas_touch(volume_avoided(requests->volume), block * BLOCK_BYTES, BLOCK_BYTES))
     return false;
-  struct piece *piece = piece_of(reading, block);
-  *piece = map_piece(requests->map, block, NO_SLOT);
-  piece->prefetch = map_find(requests->map, block) == NO_SLOT &&
-                    !ram_has(read_buffer(requests), block * common->block_size);
-  if (piece->prefetch)
-    span_include(&reading->missed, block);
+  if (!map_has_block(requests->map, block) && !ram_has(read_buffer(requests), block * BLOCK_BYTES))
+    fetch(reading, block);
   return true;
 }
 
 /* The next request of an unaligned stream wants the rest of the block. */
 static void plan_edge(struct reading *reading, block_no block) {
-  struct piece *piece = piece_of(reading, block);
-  piece->prefetch = piece->use_hdd && piece->slot == NO_SLOT &&
-                    block < reading->requests->whole_blocks &&
-                    piece->wanted != reading->common->all_units;
+  const struct tile_plan *plan = reading_plan(reading, block / TILE_BLOCKS);
+  sector_mask sectors = sectors_of_block(block);
+  if (sectors & plan->from_hdd & plan->uncached_blocks && sectors & ~plan->asked &&
+      block < reading->requests->whole_blocks)
+    fetch(reading, block);
 }
 
 void prefetch_plan(struct reading *reading) {
@@ -110,11 +115,10 @@ void prefetch_keep(struct reading *reading) {
   struct requests *requests = reading->requests;
   if (reading->range.spoiled || requests->hdd->failed_syncs != reading->failed_syncs)
     return;
-  for (block_no block = reading->missed.first; block < reading->missed.end; block++) {
-    if (!piece_of(reading, block)->prefetch)
-      continue;
-    ram_put(read_buffer(requests), data_of(reading, block), reading->common->block_size,
-            block * reading->common->block_size);
-    reading->common->counters.prefetched_blocks++;
-  }
+  FOR_EACH_TILE (tile, reading->missed)
+    FOR_EACH_RUN (run, reading_plan(reading, tile)->prefetch) {
+      ram_put(read_buffer(requests), part_data(reading_part(reading, tile), sectors_first(run)),
+              (uint64_t)sectors_count(run) * SECTOR_BYTES, sectors_offset(tile, run));
+      reading->common->counters.prefetched_blocks += sectors_count_blocks(run);
+    }
 }

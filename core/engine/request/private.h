@@ -1,5 +1,5 @@
-/* What the files of this room share. Each calls only later ones: request, erase, write, read,
- * prefetch, bypass, streams, ram. */
+/* What the files of this room share. Each calls only later ones: request, erase, write,
+ * overwrite, read, prefetch, bypass, streams. */
 #pragma once
 
 #include "core/engine/request/request.h"
@@ -14,7 +14,6 @@ struct requests {
   struct cleaner *cleaner;
   const struct volume_view *hdd;
   block_no whole_blocks; /* a last, partial block is never cached: the HDD may grow */
-  uint32_t chunk_blocks;
   struct workspace_pool pool;
 
   struct ram ram;
@@ -36,6 +35,15 @@ struct chunk {
   uint64_t behind; /* bytes of the stream that it continues */
 };
 
+#define MOST_TILES_IN_A_CHUNK (LARGEST_CHUNK / TILE_BYTES + 1)
+
+/* What a read wants from the HDD in one tile. What it wants from the SSD is in the tile's part. */
+struct tile_plan {
+  sector_mask asked;    /* by the client, and not cached */
+  sector_mask from_hdd; /* those, and what is to be stored or prefetched, unless RAM had it */
+  sector_mask uncached_blocks, prefetch;
+};
+
 /* One chunk of a read. */
 struct reading {
   struct requests *requests;
@@ -43,18 +51,33 @@ struct reading {
   struct workspace *workspace;
   struct range range;
   struct chunk chunk;
-  bool warming, fills;
+  bool warming;
+  struct tile_plan *plans;         /* for the window's tiles, as the workspace's parts are */
+  uint32_t pieces, packed_sectors; /* that are to be stored */
   struct span window; /* the workspace's blocks: the request, and space to read around it */
   struct span missed; /* the first to the last block that the HDD is asked for */
   uint64_t failed_syncs;
 };
 
-static inline struct piece *piece_of(const struct reading *reading, block_no block) {
-  return &reading->workspace->pieces[block - reading->window.first];
+static inline struct part *reading_part(const struct reading *reading, tile_no tile) {
+  return &reading->workspace->parts[tile - reading->window.first / TILE_BLOCKS];
 }
 
-static inline uint8_t *data_of(const struct reading *reading, block_no block) {
-  return piece_data(reading->common, reading->workspace, piece_of(reading, block));
+static inline struct tile_plan *reading_plan(const struct reading *reading, tile_no tile) {
+  return &reading->plans[tile - reading->window.first / TILE_BLOCKS];
+}
+
+/* One tile's part of a workspace that holds the blocks of `span` in a row. */
+static inline struct part part_of(const struct workspace *workspace, struct span span,
+                                  tile_no tile) {
+  block_no first = max_u64(span.first, tile * TILE_BLOCKS);
+  return (struct part){.tile = tile,
+                       .start = first % TILE_BLOCKS * BLOCK_SECTORS,
+                       .data = workspace->data + (first - span.first) * BLOCK_BYTES};
+}
+
+static inline sector_mask cacheable_sectors(const struct requests *requests, tile_no tile) {
+  return sectors_in_tile(tile, 0, requests->whole_blocks * BLOCK_SECTORS);
 }
 
 /* A named policy does just what the simulator shows; `auto` gets the engine's heuristics too. */
@@ -73,14 +96,25 @@ static inline void forget_copies_in_ram(struct requests *requests, uint64_t leng
 /* Both may wait, and are called without the mutex. */
 int write_chunk(struct requests *requests, const uint8_t *buffer, struct chunk chunk);
 int read_chunk(struct requests *requests, uint8_t *buffer, struct chunk chunk);
-/* May wait. Reads one unit of a block that the caller has locked, using the scratch block. */
-int read_unit(struct requests *requests, struct workspace *workspace, uint64_t offset,
-              uint8_t *into);
+/* May wait. Reads sectors that the caller has locked into their part, from wherever they are. */
+int read_sectors(struct requests *requests, struct workspace *workspace, struct part *part,
+                 sector_mask sectors);
+
+/* Before the HDD changes: takes the sectors from the clean entries, and adds all entries that had
+ * them to `exposure`. */
+void overwrite_prepare_slot(struct requests *requests, slot_no slot, sector_mask sectors,
+                            bool keeps_standing, struct exposure *exposure);
+void overwrite_prepare_tile(struct requests *requests, tile_no tile, sector_mask sectors,
+                            bool keeps_standing, struct exposure *exposure);
+/* May wait. Once this has succeeded, the HDD may change. */
+int overwrite_commit(struct requests *requests, const struct exposure *exposure);
+/* May wait. Once the HDD's change is durable: takes the sectors from the dirty entries too. */
+int overwrite_cut_tile(struct requests *requests, tile_no tile, sector_mask sectors);
 
 /* May wait, while another request is fetching a block that this one lacks. Sets the window. */
 void prefetch_prepare(struct reading *reading);
-/* Serves a miss from the read buffer, if the block is there. */
-bool prefetch_serve(struct reading *reading, const struct piece *piece);
+/* Serves what it can of these sectors from the read buffer, and returns that. */
+sector_mask prefetch_serve(struct reading *reading, const struct part *part, sector_mask sectors);
 /* Widens `missed` to the blocks of the window that are worth having. */
 void prefetch_plan(struct reading *reading);
 /* Puts those blocks in the read buffer, once the HDD has delivered them. */

@@ -1,134 +1,136 @@
-/* The read path: plan every block, read the misses from the HDD as one span, lay the cached blocks
+/* The read path: plan every tile, read the misses from the HDD as one area, lay the cached sectors
  * over it, and store what the policy admitted. */
 #include "core/engine/request/private.h"
 
-static struct piece cached_piece(const struct requests *requests, block_no block) {
-  struct piece piece = map_piece(requests->map, block, map_find(requests->map, block));
-  if (!piece.dirty && cleaner_serving_mode(requests->cleaner) == MODE_PASSTHROUGH)
-    return map_piece(requests->map, block, NO_SLOT);
-  return piece;
+/* In passthrough mode the SSD serves only what the HDD lacks. */
+static sector_mask served_by_ssd(const struct requests *requests, const struct overlaps *found) {
+  return cleaner_serving_mode(requests->cleaner) == MODE_PASSTHROUGH ? found->dirty : found->cached;
 }
 
-static bool may_fill(const struct requests *requests, block_no block) {
-  return cleaner_serving_mode(requests->cleaner) != MODE_PASSTHROUGH &&
-         block < requests->whole_blocks;
+/* The gap beside cached sectors of a block is filled unasked: the block has been admitted once. */
+static bool admits(const struct reading *reading, const struct piece *piece, sector_mask cached) {
+  return reading->warming || sectors_whole_blocks(entry_run(&piece->entry)) & cached ||
+         policy_admit(residency_policy(reading->requests->residency),
+                      entry_first_block(&piece->entry), ACCESS_READ);
 }
 
-static void plan_fill(struct reading *reading, struct piece *piece) {
-  if (piece->slot == NO_SLOT) {
-    piece->has_place = cleaner_reserve(reading->requests->cleaner, piece->block, false);
-    if (!piece->has_place)
-      return;
-  }
-  reading->fills = true;
-  piece->new_state = STATE_CLEAN;
-  piece->new_valid = reading->common->all_units;
-}
-
-static void plan_block(struct reading *reading, block_no block) {
+/* Returns the sectors that are to be stored. */
+static sector_mask plan_fills(struct reading *reading, const struct part *part, sector_mask gaps,
+                              sector_mask cached) {
   struct requests *requests = reading->requests;
-  struct common *common = reading->common;
-  const struct chunk *chunk = &reading->chunk;
-  struct piece *piece = piece_of(reading, block);
-  *piece = cached_piece(requests, block);
-  piece->wanted = units_touched(common, block, chunk->offset, chunk->length);
-  piece->use_hdd = piece->wanted & ~piece->valid;
-  piece->load = !piece->use_hdd && !reading->warming;
-  bool counts =
-      !reading->warming && !chunk->bypass && !(chunk->repeat && block == reading->range.span.first);
-  if (counts && piece->slot != NO_SLOT)
-    residency_hit(requests->residency, piece->slot, ACCESS_READ);
-  if (!reading->warming)
-    ++*(piece->use_hdd ? &common->counters.read_misses : &common->counters.read_hits);
-  if (!piece->use_hdd)
-    return;
+  struct workspace *workspace = reading->workspace;
+  sector_mask filled = 0;
+  if (reading->chunk.bypass || cleaner_serving_mode(requests->cleaner) == MODE_PASSTHROUGH)
+    return 0;
+  FOR_EACH_PIECE (run, gaps & cacheable_sectors(requests, part->tile),
+                  reading->common->layout.longest_entry) {
+    if (reading->pieces == workspace->most ||
+        reading->packed_sectors + PAGE_SECTORS > MOST_PACKED_SECTORS)
+      break;
+    struct piece *piece = &workspace->pieces[reading->pieces];
+    *piece = piece_for(part, run, STATE_CLEAN);
+    if (!admits(reading, piece, cached) ||
+        !cleaner_reserve(requests->cleaner, piece, (struct amount){1, footprint_of(run)}, false))
+      continue;
+    reading->pieces++;
+    reading->packed_sectors += entry_is_packed(&piece->entry) ? sectors_count(run) : 0;
+    filled |= run;
+  }
+  return filled;
+}
 
-  common->counters.bypassed_blocks += chunk->bypass;
-  if (may_fill(requests, block) && !chunk->bypass &&
-      (reading->warming || piece->slot != NO_SLOT ||
-       (counts && policy_admit(residency_policy(requests->residency), block, ACCESS_READ))))
-    plan_fill(reading, piece);
-  if ((reading->warming && piece->new_state == STATE_EMPTY) || prefetch_serve(reading, piece))
-    piece->use_hdd = false;
-  else
-    span_include(&reading->missed, block);
+static void plan_tile(struct reading *reading, tile_no tile) {
+  struct requests *requests = reading->requests;
+  struct counters *counters = &reading->common->counters;
+  const struct chunk *chunk = &reading->chunk;
+  struct part *part = reading_part(reading, tile);
+  struct tile_plan *plan = reading_plan(reading, tile);
+  sector_mask asked = sectors_in_tile(tile, chunk->offset / SECTOR_BYTES,
+                                      divide_up(chunk->offset + chunk->length, SECTOR_BYTES));
+  struct overlaps found;
+  map_find(requests->map, tile, sectors_whole_blocks(asked), &found);
+  sector_mask cached = served_by_ssd(requests, &found), missing = asked & ~cached;
+  block_no first = reading->range.span.first;
+  sector_mask repeated = chunk->repeat && first / TILE_BLOCKS == tile ? sectors_of_block(first) : 0;
+  if (!reading->warming) {
+    for (uint32_t i = 0; !chunk->bypass && i < found.count; i++)
+      if (map_sectors(requests->map, found.slots[i]) & cached & asked & ~repeated)
+        residency_hit(requests->residency, found.slots[i], ACCESS_READ);
+    counters->read_misses += sectors_count_blocks(missing);
+    counters->read_hits += sectors_count_blocks(asked) - sectors_count_blocks(missing);
+    counters->bypassed_blocks += chunk->bypass ? sectors_count_blocks(missing) : 0;
+    part->wanted = asked & cached;
+    plan->asked = missing;
+  }
+  if (!missing)
+    return;
+  sector_mask gaps = sectors_whole_blocks(missing) & ~found.cached &
+                     ~(repeated & ~sectors_whole_blocks(found.cached));
+  sector_mask filled = plan_fills(reading, part, gaps, found.cached);
+  if (reading->warming)
+    plan->asked = filled & asked;
+  plan->uncached_blocks = sectors_whole_blocks(missing) & ~sectors_whole_blocks(found.cached);
+  plan->from_hdd = plan->asked | filled;
+  plan->from_hdd &= ~prefetch_serve(reading, part, plan->from_hdd);
+  if (plan->from_hdd) {
+    struct span span = span_of_sectors(tile, plan->from_hdd);
+    span_include(&reading->missed, span.first);
+    span_include(&reading->missed, span.end - 1);
+  }
 }
 
 static void plan(struct reading *reading) {
-  struct span request = reading->range.span;
   prefetch_prepare(reading);
   reading->failed_syncs = reading->requests->hdd->failed_syncs;
-  for (block_no block = request.first; block < request.end; block++)
-    plan_block(reading, block);
+  FOR_EACH_TILE (tile, reading->window) {
+    *reading_part(reading, tile) = part_of(reading->workspace, reading->window, tile);
+    *reading_plan(reading, tile) = (struct tile_plan){0};
+  }
+  FOR_EACH_TILE (tile, reading->range.span)
+    plan_tile(reading, tile);
   if (length_of(reading->missed))
     prefetch_plan(reading);
 }
 
-static int read_units(struct requests *requests, block_no block, unit_mask units, uint8_t *data) {
-  int result = 0;
-  for (uint32_t start, length;
-       !result && units_take_run(requests->common, &units, &start, &length);) {
-    if (block * requests->common->block_size + start < requests->hdd->size)
-      result = volume_read(requests->volume, data + start,
-                           block * requests->common->block_size + start, length);
-  }
-  return result;
-}
-
-static unit_mask units_needed(const struct requests *requests, const struct piece *piece) {
-  return piece->new_state != STATE_EMPTY || piece->prefetch ? requests->common->all_units
-                                                            : piece->wanted;
-}
-
-/* The bytes of the HDD from the first unit that is needed to the last. */
-static struct area area_of_misses(const struct reading *reading) {
-  const struct requests *requests = reading->requests;
-  struct common *common = reading->common;
-  struct span missed = reading->missed;
-  unit_mask head = units_needed(requests, piece_of(reading, missed.first));
-  unit_mask tail = units_needed(requests, piece_of(reading, missed.end - 1));
-  return (struct area){missed.first * common->block_size +
-                           (uint64_t)__builtin_ctz(head) * common->unit_size,
-                       min_u64((missed.end - 1) * common->block_size +
-                                   (32 - (uint64_t)__builtin_clz(tail)) * common->unit_size,
-                               requests->hdd->size)};
+/* The bytes of the HDD from the first sector that is needed to the last. */
+static struct area area_of_misses(struct reading *reading) {
+  tile_no first = reading->missed.first / TILE_BLOCKS,
+          last = (reading->missed.end - 1) / TILE_BLOCKS;
+  uint64_t end = last * TILE_BYTES +
+                 (uint64_t)sectors_end(reading_plan(reading, last)->from_hdd) * SECTOR_BYTES;
+  return (struct area){sectors_offset(first, reading_plan(reading, first)->from_hdd),
+                       min_u64(end, reading->requests->hdd->size)};
 }
 
 static int read_area(struct reading *reading, struct area area) {
-  uint64_t base = reading->window.first * reading->common->block_size;
   if (area.start >= min_u64(area.end, reading->requests->hdd->size))
     return 0;
-  return volume_read(reading->requests->volume, reading->workspace->data + (area.start - base),
+  return volume_read(reading->requests->volume,
+                     reading->workspace->data + (area.start - reading->window.first * BLOCK_BYTES),
                      area.start, area.end - area.start);
 }
 
-/* Reads no sector that the request can do without, since one of those may be bad. Blocks that came
- * from the read buffer are read too, as a failed read may have spoiled them. */
+/* Reads no sector that the request can do without, since one of those may be bad. What came from
+ * the read buffer is read too, as a failed read may have spoiled it. */
 static int read_only_what_is_asked(struct reading *reading) {
-  struct requests *requests = reading->requests;
-  struct area run = {0, 0};
+  for (struct piece *piece = reading->workspace->pieces;
+       piece < reading->workspace->pieces + reading->pieces; piece++)
+    if (entry_run(&piece->entry) & ~reading_plan(reading, piece->entry.tile)->asked)
+      residency_cancel(reading->requests->residency, piece);
+  struct area area = {0, 0};
   int result = 0;
-  for (block_no block = reading->missed.first; block < reading->missed.end; block++) {
-    struct piece *piece = piece_of(reading, block);
-    if ((piece->wanted | piece->valid) != reading->common->all_units)
-      residency_cancel(requests->residency, piece);
-    bool is_needed = piece->use_hdd || (piece->slot == NO_SLOT && !reading->warming) ||
-                     piece->new_state != STATE_EMPTY;
-    unit_mask units = is_needed ? piece->wanted & ~piece->valid : 0;
-    for (uint32_t start, length;
-         !result && units_take_run(reading->common, &units, &start, &length);) {
-      uint64_t offset = block * reading->common->block_size + start;
-      if (offset != run.end) {
-        result = read_area(reading, run);
-        run.start = offset;
+  FOR_EACH_TILE (tile, reading->range.span)
+    FOR_EACH_RUN (run, reading_plan(reading, tile)->asked) {
+      if (sectors_offset(tile, run) != area.end) {
+        result = result ? result : read_area(reading, area);
+        area.start = sectors_offset(tile, run);
       }
-      run.end = offset + length;
+      area.end = sectors_offset(tile, run) + (uint64_t)sectors_count(run) * SECTOR_BYTES;
     }
-  }
-  return result ? result : read_area(reading, run);
+  return result ? result : read_area(reading, area);
 }
 
-/* All misses are read as one area. Reading the cached blocks between them takes a disk no longer
+/* All misses are read as one area. Reading the cached sectors between them takes a disk no longer
  * than skipping them, and cannot cost a turn of the platter. But a bad sector costs seconds at each
  * visit, so in an area that has failed only what was asked for is read. */
 static int read_misses(struct reading *reading) {
@@ -149,79 +151,78 @@ static int read_misses(struct reading *reading) {
   return result;
 }
 
-/* After a load that failed: the HDD serves a clean block, and nothing can serve a dirty one. */
-static int replace_damaged(struct requests *requests, const struct piece *piece, uint8_t *data) {
-  if (store_is_lost(requests->store, piece))
-    return -EIO;
-  if (piece->intact)
-    return 0;
-  if (map_find(requests->map, piece->block) == piece->slot)
-    residency_drop(requests->residency, piece->slot);
-  return read_units(requests, piece->block, piece->wanted, data);
+/* After a load: the HDD serves whatever of `sectors` the SSD did not, and nothing can serve damaged
+ * dirty data. */
+static int complete_from_hdd(struct requests *requests, const struct part *part,
+                             sector_mask sectors) {
+  residency_drop_spoiled(requests->residency, part);
+  int result = part->lost ? -EIO : 0;
+  FOR_EACH_RUN (run, sectors & ~part->loaded)
+    if (!result && sectors_offset(part->tile, run) < requests->hdd->size)
+      result =
+          volume_read(requests->volume, part_data(part, sectors_first(run)),
+                      sectors_offset(part->tile, run), (uint64_t)sectors_count(run) * SECTOR_BYTES);
+  return result;
+}
+
+int read_sectors(struct requests *requests, struct workspace *workspace, struct part *part,
+                 sector_mask sectors) {
+  struct overlaps found;
+  map_find(requests->map, part->tile, sectors, &found);
+  part->wanted = served_by_ssd(requests, &found);
+  store_load(requests->store, workspace, part, 1, LOAD_ANY);
+  return complete_from_hdd(requests, part, sectors);
 }
 
 static int overlay_cached(struct reading *reading) {
-  struct requests *requests = reading->requests;
   struct span span = reading->range.span;
-  store_load(requests->store, reading->workspace, piece_of(reading, span.first), length_of(span));
+  struct part *first = reading_part(reading, span.first / TILE_BLOCKS);
+  struct part *end = reading_part(reading, (span.end - 1) / TILE_BLOCKS) + 1;
+  store_load(reading->requests->store, reading->workspace, first, (uint32_t)(end - first),
+             LOAD_ANY);
   int result = 0;
-  for (block_no block = span.first; block < span.end && !result; block++) {
-    struct piece *piece = piece_of(reading, block);
-    bool partial = piece->use_hdd && piece->valid & units_needed(requests, piece);
-    if (partial) {
-      store_load_into(requests->store, piece, reading->workspace->scratch);
-      if (piece->intact)
-        units_copy(reading->common, data_of(reading, block), reading->workspace->scratch,
-                   piece->valid);
-      else
-        residency_cancel(requests->residency, piece); /* Rule 7 */
-    }
-    if (partial || piece->load)
-      result = replace_damaged(requests, piece, data_of(reading, block));
-    if (piece->load && !piece->intact) {
-      reading->common->counters.read_hits--;
-      reading->common->counters.read_misses++;
-    }
+  for (const struct part *part = first; part < end && !result; part++) {
+    sector_mask failed = part->wanted & ~part->loaded;
+    if (!failed)
+      continue;
+    unsigned blocks = sectors_count_blocks(
+        failed & ~sectors_whole_blocks(reading_plan(reading, part->tile)->asked));
+    reading->common->counters.read_hits -= blocks;
+    reading->common->counters.read_misses += blocks;
+    result = complete_from_hdd(reading->requests, part, failed);
   }
   return result;
 }
 
-/* Other readers share the range, and may have filled the block or be reading its old version. */
-static bool may_install(const struct reading *reading, const struct piece *piece) {
-  const struct requests *requests = reading->requests;
-  if (map_find(requests->map, piece->block) != piece->slot ||
-      requests->hdd->failed_syncs != reading->failed_syncs)
-    return false;
-  return piece->slot == NO_SLOT ||
-         !ranges_have_locked(&reading->common->ranges, piece->block, &reading->range);
-}
-
-/* A fill that fails costs a later hit, and nothing else. */
+/* A fill that fails costs a later hit, and nothing else. Other readers share the range, and may
+ * have filled the same sectors meanwhile. */
 static void fill(struct reading *reading, bool data_is_good) {
   struct requests *requests = reading->requests;
-  struct piece *pieces = piece_of(reading, reading->range.span.first);
-  uint32_t count = length_of(reading->range.span);
-  bool stored = data_is_good && !store_write(requests->store, reading->workspace, pieces, count);
-  for (struct piece *piece = pieces; piece < pieces + count; piece++) {
-    if (stored && piece->new_state != STATE_EMPTY && may_install(reading, piece)) {
-      if (piece->slot != NO_SLOT)
-        piece->new_state = map_entry(requests->map, piece->slot).state;
-      residency_install(requests->residency, piece, ACCESS_READ, !reading->warming);
-    }
-    residency_cancel(requests->residency, piece);
+  struct workspace *workspace = reading->workspace;
+  bool is_written = data_is_good &&
+                    !residency_write(requests->residency, workspace, reading->pieces, HEAD_CLEAN) &&
+                    requests->hdd->failed_syncs == reading->failed_syncs;
+  for (const struct piece *piece = workspace->pieces;
+       is_written && piece < workspace->pieces + reading->pieces; piece++) {
+    struct overlaps found;
+    map_find(requests->map, piece->entry.tile, entry_run(&piece->entry), &found);
+    if (piece->entry.state != STATE_EMPTY && !found.count)
+      residency_install(requests->residency, piece,
+                        reading->warming ? ARRIVES_WARMED : ARRIVES_READ);
   }
+  residency_end_write(requests->residency, workspace, reading->pieces);
+  cleaner_nudge(requests->cleaner);
 }
 
 static void deliver(struct reading *reading, uint8_t *buffer, struct chunk asked) {
-  struct requests *requests = reading->requests;
   struct common *common = reading->common;
   const uint8_t *data = reading->workspace->data;
-  uint64_t base = reading->window.first * common->block_size;
+  uint64_t base = reading->window.first * BLOCK_BYTES;
   common->counters.read_bytes += asked.length;
   unlock(common);
   memcpy(buffer, data + (asked.offset - base), asked.length);
   if (!reading->chunk.bypass)
-    ram_put(&requests->ram, data + (reading->chunk.offset - base), reading->chunk.length,
+    ram_put(&reading->requests->ram, data + (reading->chunk.offset - base), reading->chunk.length,
             reading->chunk.offset);
   lock(common);
 }
@@ -230,7 +231,7 @@ static bool read_from_ram(struct requests *requests, uint8_t *buffer, struct chu
   struct common *common = requests->common;
   if (!ram_read(&requests->ram, buffer, chunk.length, chunk.offset))
     return false;
-  struct span span = span_of_bytes(common, chunk.offset, chunk.length);
+  struct span span = span_of_bytes(chunk.offset, chunk.length);
   lock(common);
   common->counters.read_bytes += chunk.length;
   common->counters.read_hits += length_of(span);
@@ -252,8 +253,11 @@ int read_chunk(struct requests *requests, uint8_t *buffer, struct chunk chunk) {
   struct common *common = requests->common;
   if (buffer && read_from_ram(requests, buffer, chunk))
     return 0;
-  struct reading reading = {requests, common, .chunk = chunk, .warming = !buffer,
-                            .range = {.span = span_of_bytes(common, chunk.offset, chunk.length)}};
+  struct tile_plan plans[MOST_TILES_IN_A_CHUNK];
+  struct reading reading = {
+      requests,       common,
+      .chunk = chunk, .warming = !buffer,
+      .plans = plans, .range = {.span = span_of_bytes(chunk.offset, chunk.length)}};
   lock(common);
   if (buffer)
     chunk_classify(requests, &reading.chunk, ACCESS_READ);
@@ -266,7 +270,7 @@ int read_chunk(struct requests *requests, uint8_t *buffer, struct chunk chunk) {
   int result = read_misses(&reading);
   if (!result)
     result = overlay_cached(&reading);
-  if (reading.fills)
+  if (reading.pieces)
     fill(&reading, !result);
   if (!result && buffer)
     deliver(&reading, buffer, chunk);
@@ -274,22 +278,5 @@ int read_chunk(struct requests *requests, uint8_t *buffer, struct chunk chunk) {
   range_unlock(&common->ranges, &reading.range);
   workspace_give(&requests->pool, reading.workspace);
   unlock(common);
-  return result;
-}
-
-int read_unit(struct requests *requests, struct workspace *workspace, uint64_t offset,
-              uint8_t *into) {
-  struct piece piece = cached_piece(requests, offset / requests->common->block_size);
-  piece.wanted = units_touched(requests->common, piece.block, offset, 1);
-  int result;
-  if (piece.wanted & piece.valid) {
-    store_load_into(requests->store, &piece, workspace->scratch);
-    result = replace_damaged(requests, &piece, workspace->scratch);
-  } else {
-    result = read_units(requests, piece.block, piece.wanted, workspace->scratch);
-  }
-  if (!result)
-    memcpy(into, workspace->scratch + offset % requests->common->block_size,
-           requests->common->unit_size);
   return result;
 }

@@ -11,7 +11,7 @@
 size_t requests_memory(const struct layout *layout, const struct options *options);
 struct requests *requests_create(struct common *common, struct map *map, struct store *store,
                                  struct volume *volume, struct residency *residency,
-                                 struct cleaner *cleaner, const struct layout *layout);
+                                 struct cleaner *cleaner);
 void requests_free(struct requests *requests);
 /* Gives the RAM tier new pages, and returns the old ones. */
 struct ram_pages *requests_swap_ram(struct requests *requests, struct ram_pages *pages);

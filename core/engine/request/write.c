@@ -1,5 +1,5 @@
-/* The write path. Each block goes to the SSD as dirty data, or to the HDD, or to the HDD with a
- * clean copy on the SSD. A block that is dirty already always goes to the SSD. */
+/* The write path. A write is cut into pieces. Each goes to the SSD as dirty data, or to the HDD, or
+ * to the HDD with a clean copy on the SSD. */
 #include "core/engine/request/private.h"
 
 struct writing {
@@ -8,216 +8,259 @@ struct writing {
   struct workspace *workspace;
   struct range range;
   struct chunk chunk;
-  struct piece *pieces, *end;
+  uint64_t first, end; /* the sectors that are written, which may be more than the chunk's */
+  uint32_t parts, pieces;
+  sector_mask to_hdd[MOST_TILES_IN_A_CHUNK];
   enum mode mode;
   uint64_t failed_syncs;
 };
 
-static uint8_t *data_at(const struct writing *writing, uint64_t offset) {
-  return writing->workspace->data +
-         (offset - writing->range.span.first * writing->common->block_size);
+/* The sectors around an edge of the write that can only be replaced together: a sector that is
+ * written in part, or a unit of a dirty entry. */
+static sector_mask indivisible_at(const struct writing *writing, uint64_t offset) {
+  tile_no tile = offset / TILE_BYTES;
+  unsigned sector = offset % TILE_BYTES / SECTOR_BYTES;
+  sector_mask sectors = sectors_between(sector, sector + 1);
+  struct overlaps found;
+  map_find(writing->requests->map, tile, offset % BLOCK_BYTES ? sectors : 0, &found);
+  if (found.dirty) {
+    struct entry entry = map_entry(writing->requests->map, found.slots[0]);
+    sectors = entry_sectors(&entry) & ~entry_sectors_after_cut(&entry, sectors);
+  }
+  return sectors_offset(tile, sectors) < offset && offset < writing->requests->hdd->size ? sectors
+                                                                                         : 0;
 }
 
-/* Reads the rest of the units that the write covers only in part, so that the workspace has whole
- * units. */
+/* Widens the write to what is indivisible at its edges, and reads that first. */
 static int read_edges(struct writing *writing) {
-  struct requests *requests = writing->requests;
-  uint64_t start = writing->chunk.offset, end = start + writing->chunk.length;
-  uint64_t head = round_down(start, writing->common->unit_size),
-           tail = round_down(end, writing->common->unit_size);
-  int result = 0;
-  if (head != start)
-    result = read_unit(requests, writing->workspace, head, data_at(writing, head));
-  if (!result && tail != end && end != requests->hdd->size && (tail != head || head == start))
-    result = read_unit(requests, writing->workspace, tail, data_at(writing, tail));
-  return result;
+  uint64_t edges[] = {writing->chunk.offset, writing->chunk.offset + writing->chunk.length};
+  writing->first = edges[0] / SECTOR_BYTES;
+  writing->end = divide_up(edges[1], SECTOR_BYTES);
+  for (size_t i = 0; i < COUNT_OF(edges); i++) {
+    sector_mask sectors = indivisible_at(writing, edges[i]);
+    if (!sectors)
+      continue;
+    struct part part = part_of(writing->workspace, writing->range.span, edges[i] / TILE_BYTES);
+    int result = read_sectors(writing->requests, writing->workspace, &part, sectors); /* Rule 7 */
+    if (result)
+      return result;
+    writing->first = min_u64(writing->first, part.tile * TILE_SECTORS + sectors_first(sectors));
+    writing->end = max_u64(writing->end, part.tile * TILE_SECTORS + sectors_end(sectors));
+  }
+  return 0;
 }
 
-static bool goes_to_ssd(struct writing *writing, struct piece *piece, bool counts) {
-  struct requests *requests = writing->requests;
-  if (piece->dirty)
+/* What the piece adds to the cache, given the entries that it replaces. */
+static struct amount growth(const struct map *map, sector_mask run, const struct overlaps *found) {
+  struct amount needed = {1, footprint_of(run)};
+  for (uint32_t i = 0; i < found->count; i++) {
+    sector_mask old = map_sectors(map, found->slots[i]);
+    needed.entries &= (old & ~run) != 0;
+    needed.sectors -= min_u64(needed.sectors, footprint_of(old) - footprint_of(old & ~run));
+  }
+  return needed;
+}
+
+/* In write-back mode dirty data is replaced on the SSD whatever the policy says, since on the HDD
+ * that would cost a sync. */
+static bool wants_ssd(struct writing *writing, const struct piece *piece,
+                      const struct overlaps *found, bool counts) {
+  if (writing->mode == MODE_WRITEBACK && found->dirty)
     return true;
   if ((writing->mode != MODE_WRITEBACK && writing->mode != MODE_WRITETHROUGH) ||
-      writing->chunk.bypass || piece->block >= requests->whole_blocks)
+      writing->chunk.bypass)
     return false;
-  if (piece->slot != NO_SLOT)
-    return true;
-  /* A sorted sweep is cheaper than a seek for each write, so a writer waits for a place. */
-  piece->has_place =
-      counts && policy_admit(residency_policy(requests->residency), piece->block, ACCESS_WRITE) &&
-      cleaner_reserve(requests->cleaner, piece->block, writing->mode == MODE_WRITEBACK);
-  return piece->has_place;
+  return found->cached || (counts && policy_admit(residency_policy(writing->requests->residency),
+                                                  entry_first_block(&piece->entry), ACCESS_WRITE));
 }
 
-/* If one block makes the HDD seek, caching its neighbours saves nothing and splits the write. */
-static void keep_together(struct writing *writing) {
-  bool seeks = false;
-  for (struct piece *piece = writing->pieces; piece < writing->end; piece++)
-    seeks |= piece->new_state == STATE_EMPTY;
-  for (struct piece *piece = writing->pieces; seeks && piece < writing->end; piece++)
-    if (!piece->dirty) {
-      residency_cancel(writing->requests->residency, piece);
-      piece->use_hdd = true;
-    }
-}
-
-static void plan(struct writing *writing, bool first_attempt) {
+static void count_and_hit(struct writing *writing, sector_mask run, const struct overlaps *found,
+                          bool counts) {
   struct requests *requests = writing->requests;
-  struct common *common = writing->common;
-  const struct chunk *chunk = &writing->chunk;
+  struct counters *counters = &writing->common->counters;
+  counters->write_hits += sectors_count_blocks(found->cached);
+  counters->write_misses += sectors_count_blocks(run) - sectors_count_blocks(found->cached);
+  for (uint32_t i = 0; counts && i < found->count; i++)
+    if (!(map_sectors(requests->map, found->slots[i]) & ~sectors_whole_blocks(run)))
+      residency_hit(requests->residency, found->slots[i], ACCESS_WRITE);
+}
+
+/* Returns the piece's sectors if they go to the HDD. */
+static sector_mask plan_piece(struct writing *writing, const struct part *part, sector_mask run) {
+  struct requests *requests = writing->requests;
+  struct piece *piece = &writing->workspace->pieces[writing->pieces++];
+  *piece = piece_for(part, run, writing->mode == MODE_WRITEBACK ? STATE_DIRTY : STATE_CLEAN);
+  bool counts = !writing->chunk.bypass &&
+                !(writing->chunk.repeat && writing->pieces == 1 && sectors_count_blocks(run) == 1);
+  struct overlaps found;
+  map_find(requests->map, part->tile, run, &found);
+  count_and_hit(writing, run, &found, counts);
+  piece->may_cut = found.cached;
+  piece->replaces_dirty = found.dirty;
+  if (!wants_ssd(writing, piece, &found, counts) ||
+      !cleaner_reserve(requests->cleaner, piece, growth(requests->map, run, &found),
+                       writing->mode == MODE_WRITEBACK))
+    piece->entry.state = STATE_EMPTY;
+  return piece->entry.state == STATE_DIRTY ? 0 : run;
+}
+
+static void send_to_hdd(struct writing *writing, struct piece *piece) {
+  residency_cancel(writing->requests->residency, piece);
+  writing->to_hdd[piece->entry.tile - writing->workspace->parts->tile] |= entry_run(&piece->entry);
+}
+
+/* If one piece makes the HDD seek, caching its neighbours saves nothing and splits the write. */
+static void keep_together(struct writing *writing) {
+  struct piece *pieces = writing->workspace->pieces, *end = pieces + writing->pieces;
+  bool seeks = false;
+  for (const struct piece *piece = pieces; piece < end; piece++)
+    seeks |= piece->entry.state == STATE_EMPTY;
+  for (struct piece *piece = pieces; seeks && piece < end; piece++)
+    if (!piece->replaces_dirty)
+      send_to_hdd(writing, piece);
+}
+
+static void plan(struct writing *writing) {
+  struct requests *requests = writing->requests;
   writing->mode = cleaner_serving_mode(requests->cleaner);
   writing->range.may_dirty = writing->mode == MODE_WRITEBACK;
   writing->failed_syncs = requests->hdd->failed_syncs;
-  block_no block = writing->range.span.first;
-  for (struct piece *piece = writing->pieces; piece < writing->end; piece++, block++) {
-    *piece = map_piece(requests->map, block, map_find(requests->map, block));
-    writing->range.may_dirty |= piece->dirty;
-    piece->wanted = piece->new_valid = units_touched(common, block, chunk->offset, chunk->length);
-    bool counts = !chunk->bypass && !(chunk->repeat && piece == writing->pieces);
-    if (counts && piece->slot != NO_SLOT)
-      residency_hit(requests->residency, piece->slot, ACCESS_WRITE);
-    if (first_attempt)
-      ++*(piece->slot == NO_SLOT ? &common->counters.write_misses : &common->counters.write_hits);
-
-    if (goes_to_ssd(writing, piece, counts))
-      piece->new_state =
-          piece->dirty || writing->mode == MODE_WRITEBACK ? STATE_DIRTY : STATE_CLEAN;
-    piece->use_hdd = piece->new_state != STATE_DIRTY;
-    common->counters.bypassed_blocks += chunk->bypass && piece->use_hdd;
+  for (tile_no tile = writing->first / TILE_SECTORS; tile * TILE_SECTORS < writing->end; tile++) {
+    struct part *part = &writing->workspace->parts[writing->parts];
+    *part = part_of(writing->workspace, writing->range.span, tile);
+    sector_mask sectors = sectors_in_tile(tile, writing->first, writing->end);
+    sector_mask *to_hdd = &writing->to_hdd[writing->parts++];
+    *to_hdd = sectors & ~cacheable_sectors(requests, tile);
+    writing->common->counters.write_misses += sectors_count_blocks(*to_hdd);
+    FOR_EACH_PIECE (run, sectors & ~*to_hdd, writing->common->layout.longest_entry) {
+      sector_mask past_ssd = plan_piece(writing, part, run);
+      *to_hdd |= past_ssd;
+      writing->common->counters.bypassed_blocks +=
+          writing->chunk.bypass ? sectors_count_blocks(past_ssd) : 0;
+    }
   }
   if (writing->mode == MODE_WRITEBACK && tunes_itself(requests))
     keep_together(writing);
 }
 
-/* Prepares the blocks that are bound for the HDD. A flusher still at work on one could put older
- * data over the new. A live record of one would bring the old data back after a crash. */
-static int clear_the_way(struct writing *writing) {
-  struct requests *requests = writing->requests;
-  struct map *map = requests->map;
-  writing->range.writes_hdd = true;
-  bool recorded = false;
-  for (struct piece *piece = writing->pieces; piece < writing->end; piece++) {
-    if (!piece->use_hdd)
-      continue;
-    cleaner_await_claims(requests->cleaner, span_of_block(piece->block)); /* Rule 10 */
-    if (piece->slot != NO_SLOT)
-      map_withdraw(map, piece->slot);
-    FOR_EACH_VERSION (slot, map, piece->block)
-      recorded |= entry_is_live(map_entry(map, slot));
-  }
-  int result = recorded ? store_commit(requests->store) : 0; /* Rule 2 */
-  if (!writing->common->ssd_failed)
-    return result;
-  for (struct piece *piece = writing->pieces; piece < writing->end; piece++)
-    FOR_EACH_VERSION (slot, map, piece->block)
-      if (entry_may_come_back_dirty(map_entry(map, slot))) /* Rule 8 */
-        return -EIO;
-  return 0;
-}
-
-static int write_to_hdd(struct writing *writing) {
-  struct requests *requests = writing->requests;
+static size_t list_transfers(const struct writing *writing) {
   size_t transfers = 0;
-  for (struct piece *piece = writing->pieces; piece < writing->end; piece++) {
-    if (!piece->use_hdd)
-      continue;
-    unit_mask units = piece->wanted;
-    uint32_t start, length;
-    units_take_run(writing->common, &units, &start, &length);
-    uint64_t offset = piece->block * writing->common->block_size + start;
-    batch_add(writing->workspace->batch, &transfers, data_at(writing, offset), offset,
-              (uint32_t)min_u64(length, requests->hdd->size - offset));
-  }
-  if (!transfers)
-    return 0;
-  int result = clear_the_way(writing);
-  return result ? result
-                : volume_write(requests->volume, writing->workspace->batch, transfers, BY_CLIENT);
-}
-
-/* A new version carries over the units of the old one that the write leaves alone. */
-static int merge_old_versions(struct writing *writing) {
-  struct requests *requests = writing->requests;
-  struct workspace *workspace = writing->workspace;
-  for (struct piece *piece = writing->pieces; piece < writing->end; piece++) {
-    unit_mask kept = piece->valid & ~piece->wanted;
-    if (piece->new_state == STATE_EMPTY || !kept)
-      continue;
-    store_load_into(requests->store, piece, workspace->scratch);
-    if (store_is_lost(requests->store, piece)) /* Rule 7 */
-      return -EIO;
-    if (piece->intact) {
-      units_copy(writing->common, piece_data(writing->common, workspace, piece), workspace->scratch,
-                 kept);
-      piece->new_valid |= kept;
+  for (uint32_t i = 0; i < writing->parts; i++)
+    FOR_EACH_RUN (run, writing->to_hdd[i]) {
+      const struct part *part = &writing->workspace->parts[i];
+      uint64_t offset = sectors_offset(part->tile, run);
+      batch_add(writing->workspace->batch, &transfers, part_data(part, sectors_first(run)), offset,
+                (uint32_t)min_u64((uint64_t)sectors_count(run) * SECTOR_BYTES,
+                                  writing->requests->hdd->size - offset));
     }
-  }
-  return 0;
+  return transfers;
 }
 
-static int attempt(struct writing *writing) {
-  struct requests *requests = writing->requests;
-  int result = write_to_hdd(writing);
-  if (!result)
-    result = merge_old_versions(writing);
-  bool stored = !result;
-  int store_result = result ? 0
-                            : store_write(requests->store, writing->workspace, writing->pieces,
-                                          (uint32_t)(writing->end - writing->pieces));
-  stored &= !store_result;
-
-  for (struct piece *piece = writing->pieces; piece < writing->end; piece++) {
-    bool copy_is_good =
-        piece->new_state == STATE_CLEAN && requests->hdd->failed_syncs == writing->failed_syncs;
-    if (stored && (piece->new_state == STATE_DIRTY || copy_is_good))
-      residency_install(requests->residency, piece, ACCESS_WRITE, true);
-    else if (piece->use_hdd && piece->slot != NO_SLOT)
-      residency_drop(requests->residency, piece->slot);
-    if (store_result && piece->new_state == STATE_DIRTY)
-      result = store_result;
-    residency_cancel(requests->residency, piece);
-  }
-  cleaner_nudge(requests->cleaner);
+static int cut_what_went_to_hdd(struct writing *writing) {
+  int result = 0;
+  for (uint32_t i = 0; i < writing->parts && !result; i++)
+    result = overwrite_cut_tile(writing->requests, writing->workspace->parts[i].tile,
+                                writing->to_hdd[i]);
   return result;
 }
 
-static int write_planned(struct writing *writing) {
+/* Dirty data is given up only once what replaces it is durable on the HDD. That is then committed
+ * at once, or an SSD that failed now could bring the old data back over a flushed write. */
+static int write_to_hdd(struct writing *writing) {
   struct requests *requests = writing->requests;
-  bool ssd_had_failed = writing->common->ssd_failed;
-  plan(writing, true);
-  int result = attempt(writing);
-  if (result && writing->common->ssd_failed && !ssd_had_failed) {
-    plan(writing, false);
-    result = attempt(writing);
+  size_t transfers = list_transfers(writing);
+  if (!transfers)
+    return 0;
+  writing->range.writes_hdd = true;
+  cleaner_await_claims(requests->cleaner, writing->range.span); /* Rule 10 */
+  struct exposure exposure = {0};
+  for (uint32_t i = 0; i < writing->parts; i++)
+    overwrite_prepare_tile(requests, writing->workspace->parts[i].tile, writing->to_hdd[i], true,
+                           &exposure);
+  int result = overwrite_commit(requests, &exposure);
+  uint64_t failed_syncs = requests->hdd->failed_syncs;
+  if (!result)
+    result = volume_write(requests->volume, writing->workspace->batch, transfers, BY_CLIENT);
+  if (result || !exposure.is_dirty)
+    return result;
+  if (!requests->hdd->is_remote)
+    result = volume_sync_since(requests->volume, failed_syncs); /* Rule 3 */
+  if (!result)
+    result = cut_what_went_to_hdd(writing);
+  condition_broadcast(&writing->common->progress);
+  return result ? result : store_commit(requests->store); /* Rule 8 */
+}
+
+/* The withdrawn entries that no new copy has replaced. They may differ from the HDD now. */
+static void drop_withdrawn(struct writing *writing, uint32_t index, sector_mask installed) {
+  struct map *map = writing->requests->map;
+  struct overlaps found;
+  map_find(map, writing->workspace->parts[index].tile, writing->to_hdd[index] & ~installed, &found);
+  for (uint32_t i = 0; i < found.count; i++)
+    if (map_state(map, found.slots[i]) == STATE_CLEAN)
+      residency_drop(writing->requests->residency, found.slots[i]);
+}
+
+/* Returns the failure to write dirty pieces, which are then left with their state. */
+static int write_to_ssd(struct writing *writing, bool hdd_is_written) {
+  struct requests *requests = writing->requests;
+  struct workspace *workspace = writing->workspace;
+  bool is_dirty = writing->mode == MODE_WRITEBACK;
+  int result = hdd_is_written ? residency_write(requests->residency, workspace, writing->pieces,
+                                                is_dirty ? HEAD_DIRTY : HEAD_CLEAN)
+                              : -ECANCELED;
+  bool is_good = !result && (is_dirty || requests->hdd->failed_syncs == writing->failed_syncs);
+  const struct piece *piece = workspace->pieces, *end = piece + writing->pieces;
+  for (uint32_t i = 0; i < writing->parts; i++) {
+    sector_mask installed = 0, unwritten = 0;
+    for (; piece < end && piece->entry.tile == workspace->parts[i].tile; piece++) {
+      if (piece->entry.state != STATE_EMPTY && is_good)
+        residency_install(requests->residency, piece, ARRIVES_WRITTEN);
+      if (piece->entry.state != STATE_EMPTY)
+        *(is_good ? &installed : &unwritten) |= entry_run(&piece->entry);
+    }
+    drop_withdrawn(writing, i, installed);
+    writing->to_hdd[i] = is_dirty ? unwritten : 0;
   }
-  /* Outside write-back mode no write may leave a block dirty, or a drain might never end. */
-  if (!result && map_counts(requests->map).dirty &&
-      cleaner_serving_mode(requests->cleaner) != MODE_WRITEBACK)
-    result = cleaner_clean_span(requests->cleaner, writing->workspace, writing->range.span);
+  residency_end_write(requests->residency, workspace, writing->pieces);
+  writing->pieces = 0;
+  cleaner_nudge(requests->cleaner);
+  return is_dirty && hdd_is_written ? result : 0;
+}
+
+/* What the SSD has no room for, or fails at, goes to the HDD after all. */
+static int write_planned(struct writing *writing) {
+  plan(writing);
+  int result = write_to_hdd(writing);
+  int ssd_result = write_to_ssd(writing, !result);
+  if (ssd_result != -EAGAIN && ssd_result != -ENOBUFS &&
+      !(ssd_result && writing->common->ssd_failed))
+    return result ? result : ssd_result;
+  result = write_to_hdd(writing);
+  write_to_ssd(writing, false);
   return result;
 }
 
 static void copy_in(struct writing *writing, const uint8_t *buffer) {
   const struct chunk *chunk = &writing->chunk;
+  uint8_t *data = writing->workspace->data + chunk->offset % BLOCK_BYTES;
   unlock(writing->common);
   forget_copies_in_ram(writing->requests, chunk->length, chunk->offset);
   if (buffer)
-    memcpy(data_at(writing, chunk->offset), buffer, chunk->length);
+    memcpy(data, buffer, chunk->length);
   else
-    memset(data_at(writing, chunk->offset), 0, chunk->length);
+    memset(data, 0, chunk->length);
   lock(writing->common);
 }
 
 int write_chunk(struct requests *requests, const uint8_t *buffer, struct chunk chunk) {
   struct common *common = requests->common;
-  struct span span = span_of_bytes(common, chunk.offset, chunk.length);
-  struct writing writing = {requests, common, .chunk = chunk,
-                            .range = {.span = span, .exclusive = true}};
+  struct writing writing = {
+      requests, common, .chunk = chunk,
+      .range = {.span = span_of_bytes(chunk.offset, chunk.length), .exclusive = true}};
   lock(common);
   chunk_classify(requests, &writing.chunk, ACCESS_WRITE);
   writing.workspace = workspace_take(&requests->pool, &common->mutex);
-  writing.pieces = writing.workspace->pieces;
-  writing.end = writing.pieces + (span.end - span.first);
   range_lock(&common->ranges, &writing.range, &common->mutex);
 
   int result = read_edges(&writing);

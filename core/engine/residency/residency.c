@@ -1,40 +1,30 @@
-#include "core/engine/residency/residency.h"
+/* Keeps the map and the policy in step, within the two budgets: entries and space. */
+#include "core/engine/residency/private.h"
 
-/* Where a current slot stands with the policy. It is in exactly one of the first three sets, except
- * while a new policy is taking over, when it may be in none. */
-enum set {
-  RANKED,   /* the policy knows it, and may choose it as a victim */
-  DOOMED,   /* the policy has evicted it, but it is dirty */
-  SPENT,    /* it was doomed, is clean now, and is the next to go */
-  EXPELLED, /* it was doomed by a migration, and goes once clean even if places are free */
-  SETS
-};
-
-struct residency {
-  struct common *common;
-  struct map *map;
-  struct store *store;
-  struct volume *volume;
-  struct policy *policy;
-  struct slot_set sets[SETS];
-  uint32_t reserved; /* places promised to blocks on their way in */
-};
-
+/* A policy knows an entry by the first block of its run, which no cut changes. */
 static block_no block_of(void *context, slot_no slot) {
-  return entry_block(map_entry(((struct residency *)context)->map, slot));
+  struct entry entry = map_entry(((struct residency *)context)->map, slot);
+  return entry_first_block(&entry);
+}
+
+bool residency_is_busy(const struct residency *residency, slot_no slot) {
+  struct entry entry = map_entry(residency->map, slot);
+  return residency->common->ranges.oldest &&
+         ranges_have_locked(&residency->common->ranges,
+                            span_of_sectors(entry.tile, entry_sectors(&entry)));
 }
 
 static bool is_busy(void *context, slot_no slot) {
-  struct residency *residency = context;
-  return ranges_have_locked(&residency->common->ranges, block_of(context, slot), NULL);
+  return residency_is_busy(context, slot);
 }
 
 static bool is_dirty(void *context, slot_no slot) {
-  return map_entry(((struct residency *)context)->map, slot).state == STATE_DIRTY;
+  return map_state(((struct residency *)context)->map, slot) == STATE_DIRTY;
 }
 
-size_t residency_memory(const struct policy_config *config) {
-  return sizeof(struct residency) + policy_memory(config) + SETS * slot_set_memory(config->slots);
+size_t residency_memory(const struct layout *layout, const struct policy_config *config) {
+  return sizeof(struct residency) + policy_memory(config) + SETS * slot_set_memory(layout->slots) +
+         shortlist_memory(layout->slots) + workspace_pool_memory(1, collector_blocks(layout));
 }
 
 struct policy *residency_create_policy(struct residency *residency,
@@ -44,19 +34,27 @@ struct policy *residency_create_policy(struct residency *residency,
 
 struct residency *residency_create(struct common *common, struct map *map, struct store *store,
                                    struct volume *volume) {
-  struct residency *residency = malloc(sizeof *residency);
-  if (residency)
-    *residency = (struct residency){.common = common, .map = map, .store = store, .volume = volume};
-  if (residency && slot_sets_init(residency->sets, SETS, map_counts(map).slots))
+  struct residency *residency = calloc(1, sizeof *residency);
+  if (!residency)
+    return NULL;
+  residency->common = common;
+  residency->map = map;
+  residency->store = store;
+  residency->volume = volume;
+  const struct layout *layout = &common->layout;
+  if (slot_sets_init(residency->sets, SETS, layout->slots) &&
+      shortlist_init(&residency->queue, layout->slots) &&
+      workspace_pool_init(&residency->pool, 1, collector_blocks(layout)))
     return residency;
-  free(residency);
+  residency_free(residency);
   return NULL;
 }
 
 void residency_free(struct residency *residency) {
-  if (residency->policy)
-    policy_destroy(residency->policy);
+  policy_destroy(residency->policy);
   slot_sets_free(residency->sets);
+  free(residency->queue.keys);
+  workspace_pool_free(&residency->pool);
   free(residency);
 }
 
@@ -69,8 +67,15 @@ bool residency_is_doomed(const struct residency *residency, slot_no slot) {
 }
 
 bool residency_doomed_above(const struct residency *residency, enum doomed_share share) {
-  return residency->sets[DOOMED].count >
-         residency->common->capacity / share + map_counts(residency->map).damaged;
+  return amount_exceeds(residency->doomed,
+                        amount_plus(amount_share(residency->common->layout.capacity, 1, share),
+                                    map_totals(residency->map)->damaged));
+}
+
+/* ---- An entry's standing ---- */
+
+static struct amount amount_of(const struct residency *residency, slot_no slot) {
+  return (struct amount){1, footprint_of(map_sectors(residency->map, slot))};
 }
 
 static void adopt(struct residency *residency, slot_no slot) {
@@ -78,21 +83,43 @@ static void adopt(struct residency *residency, slot_no slot) {
   slot_set_add(&residency->sets[RANKED], slot);
 }
 
-static bool is_leaving(const struct residency *residency, slot_no slot) {
-  return slot_set_has(&residency->sets[DOOMED], slot) ||
-         slot_set_has(&residency->sets[SPENT], slot);
-}
-
 /* Returns whether the slot was leaving. */
 static bool stop_leaving(struct residency *residency, slot_no slot) {
   slot_set_remove(&residency->sets[EXPELLED], slot);
-  return slot_set_remove(&residency->sets[DOOMED], slot) ||
-         slot_set_remove(&residency->sets[SPENT], slot);
+  if (!slot_set_remove(&residency->sets[DOOMED], slot))
+    return slot_set_remove(&residency->sets[SPENT], slot);
+  residency->doomed = amount_minus(residency->doomed, amount_of(residency, slot));
+  return true;
 }
 
 static void start_leaving(struct residency *residency, slot_no slot) {
-  slot_set_add(is_dirty(residency, slot) ? &residency->sets[DOOMED] : &residency->sets[SPENT],
-               slot);
+  bool dirty = is_dirty(residency, slot);
+  slot_set_add(&residency->sets[dirty ? DOOMED : SPENT], slot);
+  if (dirty)
+    residency->doomed = amount_plus(residency->doomed, amount_of(residency, slot));
+}
+
+/* What an entry passes on to the one that takes its place. It is taken before the map changes, and
+ * given afterwards. */
+struct standing {
+  slot_no slot;
+  bool is_ranked, is_leaving;
+};
+
+static struct standing take_standing(struct residency *residency, slot_no slot) {
+  return (struct standing){slot, slot_set_remove(&residency->sets[RANKED], slot),
+                           stop_leaving(residency, slot)};
+}
+
+static void give_standing(struct residency *residency, struct standing standing, slot_no slot) {
+  if (standing.is_ranked) {
+    policy_move(residency->policy, standing.slot, slot);
+    slot_set_add(&residency->sets[RANKED], slot);
+  } else if (standing.is_leaving) {
+    start_leaving(residency, slot);
+  } else if (residency->policy) {
+    adopt(residency, slot);
+  }
 }
 
 struct policy *residency_change_policy(struct residency *residency, struct policy *policy) {
@@ -100,11 +127,13 @@ struct policy *residency_change_policy(struct residency *residency, struct polic
   residency->policy = policy;
   if (previous && policy_inherit(policy, previous))
     return previous;
-  slot_set_clear(&residency->sets[RANKED]);
-  for (slot_no slot = 0; slot < map_counts(residency->map).slots; slot++) {
+  if (previous)
+    slot_set_clear(&residency->sets[RANKED]);
+  for (slot_no slot = 0; slot < map_totals(residency->map)->end; slot++) {
     breathe(residency->common, slot);
-    if (map_entry(residency->map, slot).state != STATE_EMPTY &&
-        !slot_set_has(&residency->sets[RANKED], slot) && !is_leaving(residency, slot))
+    if (map_state(residency->map, slot) != STATE_EMPTY &&
+        !slot_set_has(&residency->sets[RANKED], slot) && !residency_is_doomed(residency, slot) &&
+        !slot_set_has(&residency->sets[SPENT], slot))
       adopt(residency, slot);
   }
   return previous;
@@ -117,124 +146,189 @@ void residency_hit(struct residency *residency, slot_no slot, enum access access
     adopt(residency, slot);
   }
   policy_hit(residency->policy, slot, access);
+  map_mark(residency->map, slot, MARK_USED, true);
 }
 
-void residency_drop(struct residency *residency, slot_no slot) {
+/* ---- Leaving ---- */
+
+static void unrank(struct residency *residency, slot_no slot) {
   if (slot_set_remove(&residency->sets[RANKED], slot))
     policy_remove(residency->policy, slot);
   stop_leaving(residency, slot);
+}
+
+void residency_drop(struct residency *residency, slot_no slot) {
+  unrank(residency, slot);
   map_retire(residency->map, slot);
 }
 
-static void evict(struct residency *residency, slot_no slot) {
+void residency_cut(struct residency *residency, slot_no slot, sector_mask sectors) {
+  struct map *map = residency->map;
+  struct entry entry = map_entry(map, slot);
+  sector_mask left = entry_sectors_after_cut(&entry, sectors);
+  bool lacks_slot = map_cut_needs_slot(map, slot, sectors) && !store_free_slots(residency->store);
+  assert(entry.state == STATE_CLEAN || (left == (entry_sectors(&entry) & ~sectors) && !lacks_slot));
+  if (!left || lacks_slot) {
+    residency_drop(residency, slot);
+    return;
+  }
+  struct standing standing = take_standing(residency, slot);
+  give_standing(residency, standing, map_cut(map, slot, sectors));
+}
+
+void residency_drop_spoiled(struct residency *residency, const struct part *part) {
+  struct overlaps found;
+  map_find(residency->map, part->tile, part->spoiled, &found);
+  for (uint32_t i = 0; i < found.count; i++)
+    if (!is_dirty(residency, found.slots[i]))
+      residency_drop(residency, found.slots[i]);
+}
+
+void residency_evict(struct residency *residency, slot_no slot) {
+  unrank(residency, slot);
   if (is_dirty(residency, slot)) {
     start_leaving(residency, slot);
-  } else {
-    residency_drop(residency, slot);
-    residency->common->counters.evicted_blocks++;
+    return;
   }
-}
-
-static slot_no idle_spent_slot(struct residency *residency) {
-  FOR_EACH_SLOT (slot, &residency->sets[SPENT])
-    if (!is_busy(residency, slot))
-      return slot;
-  return NO_SLOT;
-}
-
-enum place residency_reserve(struct residency *residency, block_no block) {
-  for (uint64_t step = 0;
-       map_counts(residency->map).current + residency->reserved >= residency->common->capacity;
-       breathe(residency->common, step++)) {
-    slot_no victim = idle_spent_slot(residency);
-    if (victim == NO_SLOT && !residency_doomed_above(residency, DOOMED_MOST)) {
-      victim = policy_evict(residency->policy, block);
-      if (victim != NO_SLOT)
-        slot_set_remove(&residency->sets[RANKED], victim);
-    }
-    if (victim == NO_SLOT)
-      return residency->sets[DOOMED].count > map_counts(residency->map).damaged
-                 ? PLACE_AFTER_CLEANING
-                 : PLACE_NONE;
-    evict(residency, victim);
-  }
-  residency->reserved++;
-  return PLACE_RESERVED;
+  residency->common->counters.evicted_blocks +=
+      sectors_count_blocks(map_sectors(residency->map, slot));
+  map_retire(residency->map, slot);
 }
 
 bool residency_expel(struct residency *residency, block_no block) {
-  slot_no slot = map_find(residency->map, block);
-  if (slot == NO_SLOT || is_busy(residency, slot) ||
-      !slot_set_remove(&residency->sets[RANKED], slot))
-    return false;
-  policy_remove(residency->policy, slot);
-  if (is_dirty(residency, slot))
-    slot_set_add(&residency->sets[EXPELLED], slot);
-  evict(residency, slot);
-  return true;
-}
-
-static void take_over(struct residency *residency, slot_no old, slot_no slot) {
-  if (slot_set_remove(&residency->sets[RANKED], old)) {
-    policy_move(residency->policy, old, slot);
-    slot_set_add(&residency->sets[RANKED], slot);
-  } else if (stop_leaving(residency, old)) {
-    start_leaving(residency, slot);
-  } else {
-    adopt(residency, slot);
+  struct overlaps found;
+  map_find(residency->map, block / TILE_BLOCKS, sectors_of_block(block), &found);
+  bool any = false;
+  for (const slot_no *slot = found.slots; slot < found.slots + found.count; slot++) {
+    if (is_busy(residency, *slot) || !slot_set_has(&residency->sets[RANKED], *slot))
+      continue;
+    residency_evict(residency, *slot);
+    if (is_dirty(residency, *slot))
+      slot_set_add(&residency->sets[EXPELLED], *slot);
+    any = true;
   }
-  map_retire(residency->map, old);
-}
-
-/* The journal may call a block clean only if the HDD is sure to have the same data after a crash.
- */
-static void guard_clean_entry(struct residency *residency, slot_no slot, block_no block) {
-  uint32_t block_size = residency->common->block_size;
-  unsigned turn;
-  if (volume_is_unsynced(residency->volume, &turn)) /* Rule 3 */
-    map_defer(residency->map, slot, turn);
-  if (volume_doubts(residency->volume, block * block_size, block_size)) /* Rule 4 */
-    map_withdraw(residency->map, slot);
-}
-
-void residency_install(struct residency *residency, struct piece *piece, enum access access,
-                       bool admitted) {
-  slot_no old = map_find(residency->map, piece->block), slot = piece->new_slot;
-  struct record record = {.block = piece->block,
-                          .checksum = piece->new_checksum,
-                          .valid = piece->new_valid,
-                          .state = piece->new_state};
-  map_install(residency->map, slot, &record);
-  if (record.state == STATE_CLEAN)
-    guard_clean_entry(residency, slot, piece->block);
-  map_mark_rewritten(residency->map, slot, piece->dirty && access == ACCESS_WRITE);
-  piece->new_slot = NO_SLOT;
-
-  if (old != NO_SLOT) {
-    take_over(residency, old, slot);
-  } else if (admitted) {
-    policy_insert(residency->policy, slot, access);
-    slot_set_add(&residency->sets[RANKED], slot);
-  } else {
-    adopt(residency, slot);
-  }
-  residency->common->counters.admitted_blocks += old == NO_SLOT;
-  store_nudge(residency->store);
-}
-
-void residency_cancel(struct residency *residency, struct piece *piece) {
-  if (piece->new_slot != NO_SLOT)
-    map_give_back(residency->map, piece->new_slot);
-  residency->reserved -= piece->has_place;
-  piece->new_slot = NO_SLOT;
-  piece->has_place = false;
-  piece->new_state = STATE_EMPTY;
+  return any;
 }
 
 void residency_mark_clean(struct residency *residency, slot_no slot) {
-  map_mark_clean(residency->map, slot);
-  if (slot_set_has(&residency->sets[EXPELLED], slot) && !is_busy(residency, slot))
-    evict(residency, slot);
+  bool is_expelled = slot_set_has(&residency->sets[EXPELLED], slot);
+  map_make_clean(residency->map, slot);
+  if (is_expelled && !is_busy(residency, slot))
+    residency_evict(residency, slot);
   else if (stop_leaving(residency, slot))
     start_leaving(residency, slot);
+}
+
+/* ---- Coming in ---- */
+
+static slot_no next_victim(struct residency *residency, block_no incoming) {
+  FOR_EACH_SLOT (slot, &residency->sets[SPENT])
+    if (!is_busy(residency, slot))
+      return slot;
+  if (residency_doomed_above(residency, DOOMED_MOST))
+    return NO_SLOT;
+  slot_no victim = policy_evict(residency->policy, incoming);
+  if (victim != NO_SLOT)
+    slot_set_remove(&residency->sets[RANKED], victim);
+  return victim;
+}
+
+/* A converted cache starts above its capacity. It then gives up twice what it takes in, so that it
+ * shrinks as new data arrives and no request has to evict it all. */
+static uint64_t limit_for(uint64_t capacity, uint64_t taken, uint64_t needed) {
+  return max_u64(capacity, taken - min_u64(taken, needed));
+}
+
+enum place residency_reserve(struct residency *residency, struct piece *piece,
+                             struct amount needed) {
+  const struct map_totals *totals = map_totals(residency->map);
+  struct amount capacity = residency->common->layout.capacity;
+  struct amount taken = amount_plus(totals->current, residency->reserved);
+  struct amount limit = {
+      needed.entries ? limit_for(capacity.entries, taken.entries, needed.entries) : UINT64_MAX,
+      needed.sectors ? limit_for(capacity.sectors, taken.sectors, needed.sectors) : UINT64_MAX};
+  for (uint64_t step = 0; amount_exceeds(
+           amount_plus(amount_plus(totals->current, residency->reserved), needed), limit);
+       breathe(residency->common, step++)) {
+    slot_no victim = next_victim(residency, entry_first_block(&piece->entry));
+    if (victim == NO_SLOT)
+      return residency->doomed.entries > totals->damaged.entries ? PLACE_AFTER_CLEANING
+                                                                 : PLACE_NONE;
+    residency_evict(residency, victim);
+  }
+  residency->reserved = amount_plus(residency->reserved, needed);
+  piece->place = needed;
+  return PLACE_RESERVED;
+}
+
+void residency_cancel(struct residency *residency, struct piece *piece) {
+  residency->reserved = amount_minus(residency->reserved, piece->place);
+  piece->place = (struct amount){0};
+  piece->entry.state = STATE_EMPTY;
+}
+
+void residency_end_write(struct residency *residency, struct workspace *workspace, uint32_t count) {
+  store_end_write(residency->store, workspace, count);
+  for (uint32_t i = 0; i < count; i++)
+    residency_cancel(residency, &workspace->pieces[i]);
+}
+
+/* Takes the piece's sectors from all entries but one that loses all it has, and returns that one.
+ * A moved entry goes whole, since the pieces that follow bring the rest of it. */
+static slot_no make_way(struct residency *residency, const struct overlaps *found,
+                        sector_mask sectors, enum arrival arrival) {
+  slot_no replaced = NO_SLOT;
+  for (const slot_no *slot = found->slots; slot < found->slots + found->count; slot++) {
+    struct entry old = map_entry(residency->map, *slot);
+    sector_mask taken = arrival == ARRIVES_MOVED ? entry_run(&old) : sectors;
+    if (replaced == NO_SLOT && !(entry_sectors(&old) & ~taken))
+      replaced = *slot;
+    else
+      residency_cut(residency, *slot, taken);
+  }
+  return replaced;
+}
+
+/* The journal may call an entry clean only if the HDD is sure to have the same data after a crash.
+ * That is known already of most that is moved. */
+static void guard_clean_entry(struct residency *residency, slot_no slot,
+                              const struct piece *piece) {
+  const struct entry *entry = &piece->entry;
+  unsigned turn;
+  if (!piece->is_on_hdd && volume_is_unsynced(residency->volume, &turn)) /* Rule 3 */
+    map_defer(residency->map, slot, turn);
+  if (volume_doubts(residency->volume, entry_offset(entry),
+                    entry_length(entry) * SECTOR_BYTES)) /* Rule 4 */
+    map_mark(residency->map, slot, MARK_WITHDRAWN, true);
+}
+
+void residency_install(struct residency *residency, const struct piece *piece,
+                       enum arrival arrival) {
+  struct map *map = residency->map;
+  sector_mask sectors = entry_run(&piece->entry);
+  struct overlaps found;
+  map_find(map, piece->entry.tile, sectors, &found);
+  slot_no replaced = make_way(residency, &found, sectors, arrival);
+  struct standing standing = {.slot = NO_SLOT};
+  if (replaced != NO_SLOT)
+    standing = take_standing(residency, replaced);
+  slot_no slot = map_install(map, &piece->entry, replaced);
+  if (piece->entry.state == STATE_CLEAN)
+    guard_clean_entry(residency, slot, piece);
+  if (arrival == ARRIVES_WRITTEN) {
+    map_mark(map, slot, MARK_REWRITTEN, found.dirty);
+    map_mark(map, slot, MARK_USED, found.cached);
+  }
+
+  if (replaced == NO_SLOT && (arrival == ARRIVES_READ || arrival == ARRIVES_WRITTEN)) {
+    policy_insert(residency->policy, slot, arrival == ARRIVES_READ ? ACCESS_READ : ACCESS_WRITE);
+    slot_set_add(&residency->sets[RANKED], slot);
+  } else {
+    give_standing(residency, standing, slot);
+  }
+  struct counters *counters = &residency->common->counters;
+  if (arrival == ARRIVES_MOVED)
+    counters->moved_blocks += sectors_count_blocks(sectors);
+  else
+    counters->admitted_blocks += sectors_count_blocks(sectors) - sectors_count_blocks(found.cached);
 }

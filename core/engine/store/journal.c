@@ -1,59 +1,33 @@
-/* Group commit. One commit is under way at a time, so each seals the one before it. */
+/* Group commit. One commit is under way at a time, so each seals the one before it.
+ *
+ * A page of the ring is written twice, and a client that flushes after every write would spend a
+ * page on each few changes. So while the changes fit one page, a commit is only a draft of that
+ * page: it is written once, beside the ring, and repeats the changes of the draft before it. */
 #include "core/engine/store/private.h"
-
-static uint32_t buffer_pages(const struct layout *layout) {
-  return UNMIRRORED_COMMITS * layout->commit_pages;
-}
-
-static uint32_t most_changes(const struct layout *layout) {
-  return layout->commit_pages * PAGE_CHANGES;
-}
-
-size_t store_memory(const struct layout *layout) {
-  return sizeof(struct store) + (size_t)buffer_pages(layout) * PAGE_BYTES +
-         most_changes(layout) * sizeof(slot_no);
-}
-
-struct store *store_create(struct common *common, struct map *map, struct device *ssd,
-                           const struct layout *layout) {
-  struct store *store = malloc(sizeof *store);
-  if (!store)
-    return NULL;
-  *store = (struct store){.common = common, .map = map, .ssd = ssd, .layout = *layout};
-  store->journal.pages = aligned_alloc(PAGE_BYTES, (size_t)buffer_pages(layout) * PAGE_BYTES);
-  store->journal.slots = malloc(most_changes(layout) * sizeof(slot_no));
-  if (!ssd || (store->journal.pages && store->journal.slots))
-    return store;
-  store_free(store);
-  return NULL;
-}
-
-void store_free(struct store *store) {
-  free(store->journal.pages);
-  free(store->journal.slots);
-  free(store);
-}
 
 static uint8_t *buffered_page(const struct journal *journal, uint32_t index) {
   return journal->pages + (size_t)index * PAGE_BYTES;
 }
 
-static int write_pages(struct store *store, int copy, uint32_t first, uint32_t count) {
-  struct journal *journal = &store->journal;
-  uint64_t sequence = journal->next_sequence - journal->unmirrored + first;
-  struct io batch[2]; /* the ring wraps at most once */
-  size_t transfers = 0;
-  for (uint32_t i = 0; i < count; i++)
-    batch_add(batch, &transfers, buffered_page(journal, first + i),
-              page_offset(&store->layout, copy, sequence + i), PAGE_BYTES);
+static int write_batch(struct store *store, struct io *batch, size_t count) {
   unlock(store->common);
-  int result = device_write_batch(store->ssd, batch, transfers);
+  int result = device_write_batch(store->ssd, batch, count);
   lock(store->common);
   if (result)
     return health_write_failed(store, result, false);
-  store->common->counters.ssd_write_bytes += (uint64_t)count * PAGE_BYTES;
-  journal->needs_sync = true;
+  store->common->counters.ssd_write_bytes += batch_bytes(batch, count);
+  store->journal.needs_sync = true;
   return 0;
+}
+
+static void add_pages(const struct store *store, int copy, uint32_t first, uint32_t count,
+                      struct io *batch, size_t *transfers) {
+  const struct journal *journal = &store->journal;
+  for (uint32_t index = first; index < first + count; index++)
+    batch_add(
+        batch, transfers, buffered_page(journal, index),
+        page_offset(store->layout, copy, journal->next_sequence - journal->unmirrored + index),
+        PAGE_BYTES);
 }
 
 static int sync_ssd(struct store *store) {
@@ -66,116 +40,183 @@ static int sync_ssd(struct store *store) {
   return store->common->ssd_failed ? -EIO : 0;
 }
 
+/* The anchors tell recovery where in a long ring to look for the end. Recovery takes garbage past
+ * the end for damage, and a new ring is full of what the SSD held before. So on the first lap the
+ * pages within an anchor's reach are blanked. The buffer is free, as all pages are mirrored. */
+static int move_anchor(struct store *store) {
+  struct journal *journal = &store->journal;
+  const struct layout *layout = store->layout;
+  uint64_t anchor = journal->next_sequence - 1;
+  if (ring_is_short(layout) || (anchor < journal->anchor + ANCHOR_STEP && !journal->lacks_anchor))
+    return 0;
+  uint32_t room = journal_buffer_pages(layout);
+  memset(journal->pages, 0, (size_t)room * PAGE_BYTES);
+  struct io batch[JOURNAL_COPIES];
+  int result = 0;
+  uint64_t end = min_u64(anchor + ANCHOR_REACH, layout->ring_pages);
+  for (uint64_t at = max_u64(journal->anchor + ANCHOR_REACH, anchor + 1); at < end && !result;
+       at += room) {
+    for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+      batch[copy] = (struct io){journal->pages, page_offset(layout, copy, at),
+                                (uint32_t)min_u64(room, end - at) * PAGE_BYTES, 0};
+    result = write_batch(store, batch, JOURNAL_COPIES); /* Rule 15 */
+  }
+  anchor_put(layout, journal->pages, anchor);
+  for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+    batch[copy] = (struct io){journal->pages, anchor_offset(layout, copy), PAGE_BYTES, 0};
+  if (result || (result = write_batch(store, batch, JOURNAL_COPIES)))
+    return result;
+  journal->anchor = anchor;
+  journal->lacks_anchor = false;
+  return 0;
+}
+
 /* Only commits that have synced are copied, so recovery can take a page in copy B as sealed. */
 static int mirror(struct store *store) {
   struct journal *journal = &store->journal;
-  int result = journal->unmirrored ? write_pages(store, 1, 0, journal->unmirrored) : 0;
-  if (!result)
-    journal->unmirrored = 0;
-  return result;
+  struct io batch[2]; /* the ring wraps at most once */
+  size_t transfers = 0;
+  add_pages(store, 1, 0, journal->unmirrored, batch, &transfers);
+  int result = transfers ? write_batch(store, batch, transfers) : 0;
+  if (result)
+    return result;
+  journal->unmirrored = 0;
+  return move_anchor(store);
 }
 
-/* All versions of a block change in one commit. Otherwise a crash between two commits could leave
- * the block with two versions, or with none. */
-static bool log_block(struct store *store, block_no block) {
-  struct journal *journal = &store->journal;
-  struct map *map = store->map;
-  uint32_t versions = 0;
-  FOR_EACH_VERSION (slot, map, block)
-    versions += slot_set_has(map_changed(map), slot);
-  if (journal->slot_count + versions > most_changes(&store->layout))
-    return false;
-  FOR_EACH_VERSION (slot, map, block) {
-    if (!slot_set_has(map_changed(map), slot))
-      continue;
-    struct record record = map_log(map, slot);
-    uint32_t index = journal->slot_count++;
-    uint8_t *page = buffered_page(journal, journal->unmirrored + index / PAGE_CHANGES);
-    if (index % PAGE_CHANGES == 0)
-      memset(page, 0, PAGE_BYTES);
-    page_put_change(page, index % PAGE_CHANGES, slot, &record);
-    journal->slots[index] = slot;
+void journal_put_slice(const struct layout *layout, const struct map *map,
+                       const struct page_header *header, uint8_t *page) {
+  for (uint32_t index = 0; index < layout->table_entries; index++) {
+    struct entry entry = map_logged_entry(map, header->slice * layout->table_entries + index);
+    page_put_entry(page, index, &entry);
   }
-  return true;
 }
 
-static void finish_page(struct store *store, uint32_t index) {
+/* Each page carries the next slice of the slots that have been used, lap after lap. To know them
+ * all, recovery needs the pages of this lap, and those of the last one whose slices this lap has
+ * not reached yet. */
+static void take_next_slice(struct store *store, struct page_header *header) {
   struct journal *journal = &store->journal;
-  uint8_t *page = buffered_page(journal, journal->unmirrored + index);
+  uint64_t covered = ((uint64_t)journal->slice + 1) * store->layout->table_entries;
+  if (covered >= map_totals(store->map)->end) {
+    journal->history = journal->slice;
+    journal->slice = 0;
+  } else {
+    journal->history = (uint32_t)max_u64(journal->history, ++journal->slice);
+  }
+  header->slice = journal->slice;
+  header->history = journal->history;
+}
+
+static void build_page(struct store *store, uint32_t index) {
+  struct journal *journal = &store->journal;
+  const struct layout *layout = store->layout;
+  uint8_t *page = memset(buffered_page(journal, journal->unmirrored + index), 0, PAGE_BYTES);
+  uint32_t first = index * page_most_changes(layout);
   struct page_header header = {
       .sequence = journal->next_sequence + index,
       .epoch = journal->epoch,
       .index = (uint16_t)index,
       .pages = (uint16_t)journal->submitted,
-      .changes = (uint16_t)min_u64(journal->slot_count - index * PAGE_CHANGES, PAGE_CHANGES),
+      .changes = (uint16_t)min_u64(journal->change_count - first, page_most_changes(layout)),
+      .drafted = (uint16_t)(index ? 0 : journal->drafted),
+      .draft = journal->is_draft ? journal->drafts + 1 : 0,
   };
-  slot_no first = page_first_slot(&store->layout, header.sequence);
-  for (uint32_t i = 0; i < PAGE_TABLE_ENTRIES && first + i < store->layout.slots; i++) {
-    struct record record = map_logged_record(store->map, first + i);
-    page_put_entry(page, i, &record);
+  for (uint32_t i = 0; i < header.changes; i++)
+    page_put_change(layout, page, i, &journal->changes[first + i]);
+  if (!journal->is_draft) {
+    take_next_slice(store, &header);
+    journal_put_slice(layout, store->map, &header, page);
   }
-  page_finish(page, &header, &store->samples, store->layout.id);
+  page_finish(layout, page, &header, &store->samples);
 }
 
 /* Builds a commit from as many changes as fit. */
-static void cut(struct store *store) {
+static void cut(struct store *store, bool may_draft) {
   struct journal *journal = &store->journal;
-  journal->slot_count = 0;
-  FOR_EACH_SLOT (slot, map_changed(store->map))
-    if (!log_block(store, entry_block(map_entry(store->map, slot))))
-      break;
-  if (!journal->slot_count)
-    memset(buffered_page(journal, journal->unmirrored), 0, PAGE_BYTES);
-  journal->submitted = (uint32_t)max_u64(1, divide_up(journal->slot_count, PAGE_CHANGES));
+  const struct map_totals *totals = map_totals(store->map);
+  uint32_t *count = &journal->change_count, logged = 1;
+  for (*count = journal->drafted; totals->changed && logged; *count += logged)
+    logged = map_log_tile(store->map, journal_most_changes(store->layout) - *count,
+                          journal->changes + *count);
+  journal->backlog = totals->changed;
+  journal->submitted = (uint32_t)max_u64(1, divide_up(*count, page_most_changes(store->layout)));
+  journal->is_draft = may_draft && journal->submitted == 1 && !journal->backlog;
   for (uint32_t index = 0; index < journal->submitted; index++)
-    finish_page(store, index);
+    build_page(store, index);
+  packing_submit(store);
   store->submitted_flux = store->samples.in_flux;
-  journal->unsealed = journal->slot_count || store->samples_changed;
-  journal->backlog = map_counts(store->map).changed;
+  journal->unsealed = *count || store->samples_changed || journal->drafts || journal->is_draft;
   store->samples_changed = false;
 }
 
-/* After ENOSPC the commit stays submitted, and the next attempt writes the same pages. */
-static int submit(struct store *store) {
+static void settle(struct store *store) {
   struct journal *journal = &store->journal;
-  int result = write_pages(store, 0, journal->unmirrored, journal->submitted);
-  if (!result)
-    result = sync_ssd(store); /* Rule 11 */
-  if (result)
-    return result;
-  for (uint32_t i = 0; i < journal->slot_count; i++)
-    map_settle(store->map, journal->slots[i]);
+  for (uint32_t i = journal->drafted; i < journal->change_count; i++)
+    map_settle(store->map, journal->changes[i].slot);
+  packing_settle(store);
   store->durable_flux = store->submitted_flux & store->samples.in_flux;
-  journal->next_sequence += journal->submitted;
-  journal->unmirrored += journal->submitted;
+  journal->drafted = journal->is_draft ? journal->change_count : 0;
+  journal->drafts = journal->is_draft ? journal->drafts + 1 : 0;
+  if (!journal->is_draft) {
+    journal->next_sequence += journal->submitted;
+    journal->unmirrored += journal->submitted;
+  }
   journal->submitted = 0;
   store->common->counters.commits++;
-  return 0;
+  if (map_emptied_segments(store->map)->count)
+    condition_broadcast(&store->common->space_wanted);
 }
 
-static int commit_once(struct store *store) {
+/* After ENOSPC the commit stays submitted, and the next attempt writes the same pages. The drafts
+ * take turns in two places, so that a torn one leaves the one before it whole. */
+static int submit(struct store *store) {
   struct journal *journal = &store->journal;
-  if (journal->unmirrored + store->layout.commit_pages > buffer_pages(&store->layout)) {
+  struct io batch[PACKED_PAGES + 2];
+  size_t transfers = 0;
+  packing_add_transfers(store, batch, &transfers);
+  if (journal->is_draft)
+    batch[transfers++] =
+        (struct io){buffered_page(journal, journal->unmirrored),
+                    draft_offset(store->layout, journal->drafts % JOURNAL_COPIES), /* Rule 13 */
+                    PAGE_BYTES, 0};
+  else
+    add_pages(store, 0, journal->unmirrored, journal->submitted, batch, &transfers);
+  int result = write_batch(store, batch, transfers);
+  if (!result)
+    result = sync_ssd(store); /* Rule 11 */
+  if (!result)
+    settle(store);
+  return result;
+}
+
+static int commit_once(struct store *store, bool may_draft) {
+  struct journal *journal = &store->journal;
+  if (journal->unmirrored + store->layout->commit_pages > journal_buffer_pages(store->layout)) {
     int result = mirror(store);
     if (result)
       return result;
   }
-  cut(store);
+  cut(store, may_draft);
   return submit(store);
 }
 
 static bool has_changes(const struct store *store) {
-  return map_counts(store->map).changed || store->samples_changed;
+  return map_totals(store->map)->changed || store->samples_changed || store->packing.count;
 }
 
+enum pass { PASS_QUICK, PASS_SEALING, PASS_OPENING };
+
 /* Commits until one cut has taken every change. The caller has set `busy`. */
-static int run_pass(struct store *store, bool even_if_empty) {
+static int run_pass(struct store *store, enum pass kind) {
   struct journal *journal = &store->journal;
   assert(journal->busy);
   uint64_t pass = ++journal->passes_begun;
   int result = journal->submitted ? submit(store) : 0;
-  for (bool more = even_if_empty || has_changes(store); more && !result; more = journal->backlog)
-    result = commit_once(store);
+  bool more =
+      has_changes(store) || kind == PASS_OPENING || (kind == PASS_SEALING && journal->unsealed);
+  for (; more && !result; more = journal->backlog)
+    result = commit_once(store, kind == PASS_QUICK);
   journal->backlog = false;
   if (!result)
     journal->passes_done = pass;
@@ -200,12 +241,19 @@ int store_commit(struct store *store) {
   if (store->common->ssd_failed)
     return -EIO;
   journal->busy = true;
-  return leave(store, run_pass(store, false));
+  return leave(store, run_pass(store, PASS_QUICK));
 }
 
+void journal_resume(struct store *store, const struct page_header *last) {
+  store->journal.next_sequence = last->sequence + 1;
+  store->journal.slice = last->slice;
+  store->journal.history = last->history;
+}
+
+/* This is never a draft, which would overwrite one that recovery may need again. */
 int journal_open_epoch(struct store *store) {
   store->journal.busy = true;
-  return leave(store, run_pass(store, true));
+  return leave(store, run_pass(store, PASS_OPENING));
 }
 
 int store_seal(struct store *store) {
@@ -215,7 +263,7 @@ int store_seal(struct store *store) {
   if (store->common->ssd_failed)
     return -EIO;
   journal->busy = true;
-  int result = run_pass(store, journal->unsealed);
+  int result = run_pass(store, PASS_SEALING);
   if (!result)
     result = mirror(store);
   if (!result && journal->needs_sync)
@@ -224,9 +272,10 @@ int store_seal(struct store *store) {
 }
 
 bool store_is_piling_up(const struct store *store) {
-  struct map_counts counts = map_counts(store->map);
-  return counts.changed >= most_changes(&store->layout) / 2 ||
-         (counts.retired && counts.free < store->layout.spare_slots / 2);
+  const struct map_totals *totals = map_totals(store->map);
+  return totals->changed >= journal_most_changes(store->layout) / 2 ||
+         (totals->retired && totals->free < store->layout->spare_slots / 2) ||
+         store->packing.count >= PACKED_PAGES / 2;
 }
 
 void store_nudge(struct store *store) {

@@ -5,7 +5,7 @@
 
 /* The cache's id itself is taken: it names the volume's marker of rule 8. */
 static uint64_t fate_name(const struct store *store) {
-  return ~store->layout.id;
+  return ~store->layout->id;
 }
 
 int store_load_marker(struct store *store, uint64_t name, uint32_t *value, struct error *error) {

@@ -1,33 +1,63 @@
-/* The store owns the SSD: the data in its slots, the journal, recovery, and the judgement that the
- * SSD has failed. It also keeps the copy of the HDD's samples that goes into the journal.
+/* The store owns the SSD: its space, the data of the entries, the journal, recovery, and the
+ * judgement that the SSD has failed. It also keeps the copy of the HDD's samples that goes into the
+ * journal.
  *
  * The common mutex guards it. The calls that may wait say so. */
 #pragma once
 
 #include "core/engine/map/map.h"
+#include "core/ondisk/page.h"
 
 size_t store_memory(const struct layout *layout);
 /* `ssd` is NULL for a cache that has only the RAM tier. */
-struct store *store_create(struct common *common, struct map *map, struct device *ssd,
-                           const struct layout *layout);
+struct store *store_create(struct common *common, struct map *map, struct device *ssd);
 void store_free(struct store *store);
 const char *store_name(const struct store *store);
 bool store_in_service(const struct store *store);
 
 /* ---- Data ---- */
 
-/* May wait. Reads and verifies the pieces marked `load`, and sets `intact`. Returns the last read
+enum load_kind {
+  LOAD_ANY,
+  LOAD_CLEANING, /* only from entries that have MARK_CLEANING */
+  LOAD_QUIETLY,  /* damage is not counted, logged or marked */
+};
+
+/* May wait. Reads and verifies what is cached of the parts' wanted sectors. Returns the last read
  * error; a wrong checksum is not an error. */
-int store_load(struct store *store, struct workspace *workspace, struct piece *pieces,
-               uint32_t count);
-/* May wait. The same for one piece, into any buffer. */
-int store_load_into(struct store *store, struct piece *piece, uint8_t *buffer);
-/* Records how a load went. True if the piece is dirty and damaged, so that its data is lost. */
-bool store_is_lost(struct store *store, const struct piece *piece);
-/* May wait. Writes the pieces that have a `new_state` to free slots. The caller must install or
- * cancel each of them before it releases the mutex again. */
-int store_write(struct store *store, struct workspace *workspace, struct piece *pieces,
-                uint32_t count);
+int store_load(struct store *store, struct workspace *workspace, struct part *parts, uint32_t count,
+               enum load_kind kind);
+
+/* Data that is written together tends to die together, so each kind fills segments of its own. */
+enum head { HEAD_CLEAN, HEAD_DIRTY, HEAD_MOVED };
+
+/* Pieces shorter than a page may have this many sectors in one call. */
+#define MOST_PACKED_SECTORS (2 * TILE_SECTORS)
+
+/* May wait. Gives the workspace's first `count` pieces a place on the SSD, and writes them. After a
+ * success, the map has a free slot for each piece and `more_slots` besides, until the caller
+ * releases the mutex. Fails with -EAGAIN if segments must be collected first, and with -ENOBUFS if
+ * the map cannot spare that many slots. Whatever it returns, store_end_write must follow, once the
+ * pieces are installed or given up. */
+int store_write(struct store *store, struct workspace *workspace, uint32_t count, enum head head,
+                uint32_t more_slots);
+void store_end_write(struct store *store, struct workspace *workspace, uint32_t count);
+/* The free slots that no write has been promised. */
+uint32_t store_free_slots(const struct store *store);
+/* May wait, until that many slots are free. Fails as store_write does. */
+int store_await_slots(struct store *store, uint32_t count);
+
+/* ---- Space ---- */
+
+/* Whether the collector should work ahead of the writers now. Each yes uses up some of what the
+ * writers have earned it, so that a cache that is left alone comes to rest. */
+bool store_wants_collection(struct store *store);
+/* Chooses the next segments to empty, which are those with the least in them. False if every one
+ * has been tried; the next call starts over. */
+bool store_choose_victims(struct store *store);
+bool store_is_victim(const struct store *store, uint32_t segment);
+/* May wait. Discards some free segments if that is due, and returns when to call again. */
+uint64_t store_discard(struct store *store);
 
 /* ---- The journal ---- */
 
@@ -49,11 +79,18 @@ uint32_t store_durable_flux(const struct store *store);
 
 /* ---- Recovery ---- */
 
+/* Needs no cache. Writes and syncs both copies of an empty cache's journal. */
+int store_format(struct device *ssd, const struct layout *layout, const struct samples *samples);
+
 struct recovery;
-/* May wait. Rebuilds the map from the journal, and writes nothing. */
-int store_recover(struct store *store, struct recovery **recovery, struct error *error);
-/* May wait. Opens a new epoch, and repairs pages that have only one good copy. */
-int store_finish_recovery(struct store *store, const struct recovery *recovery);
+/* May wait. Rebuilds the map from the journal that `found` describes, which may be of format 1, and
+ * writes nothing. */
+int store_recover(struct store *store, const struct layout *found, struct recovery **recovery,
+                  struct error *error);
+/* May wait. Converts a cache of format 1, repairs what has only one good copy, and opens a new
+ * epoch. `damaged_superblocks` is what superblock_load gave. */
+int store_finish_recovery(struct store *store, struct recovery *recovery,
+                          unsigned damaged_superblocks);
 void recovery_free(struct recovery *recovery);
 
 /* ---- Markers. Each call may wait, and is made without the mutex. ---- */

@@ -8,8 +8,8 @@ static int extend_marker(struct volume *volume, uint32_t in_flux) {
   struct marker_store *markers = volume->common->markers;
   uint32_t earlier = 0;
   if (markers && volume->common->ssd_is_read_only)
-    markers->load(markers, volume->common->id, &earlier);
-  return markers ? markers->save(markers, volume->common->id, in_flux | earlier) : -ENOENT;
+    markers->load(markers, volume->common->layout.id, &earlier);
+  return markers ? markers->save(markers, volume->common->layout.id, in_flux | earlier) : -ENOENT;
 }
 
 /* With the SSD out of service the journal cannot say which regions are in flux, so the marker

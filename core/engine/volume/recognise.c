@@ -18,9 +18,10 @@ static int refuse(const struct volume *volume, enum likeness likeness, const str
   if (likeness == HDD_ANOTHER)
     return fail(error, EXDEV, "%s is the wrong HDD: %s", name, both.text);
   return fail(error, ESTALE,
-              "%s was written without the cache, which has %u dirty blocks for it, or is a similar "
+              "%s was written without the cache, which has %" PRIu64
+              " dirty blocks for it, or is a similar "
               "disk: %s",
-              name, map_counts(volume->map).dirty, both.text);
+              name, map_totals(volume->map)->dirty_blocks, both.text);
 }
 
 int volume_recognise(struct volume *volume, const char *vouched, bool accept_changed,
@@ -31,7 +32,7 @@ int volume_recognise(struct volume *volume, const char *vouched, bool accept_cha
     return 0;
   }
   uint32_t in_flux = 0;
-  int result = store_load_marker(volume->store, volume->common->id, &in_flux, error);
+  int result = store_load_marker(volume->store, volume->common->layout.id, &in_flux, error);
   hdd->has_marker = result > 0;
   expected.in_flux |= in_flux;
   if (result < 0 ||
@@ -42,7 +43,8 @@ int volume_recognise(struct volume *volume, const char *vouched, bool accept_cha
 
   if (likeness == HDD_SAME)
     return 0;
-  if (!vouched && likeness == HDD_CHANGED && (accept_changed || !map_counts(volume->map).dirty))
+  if (!vouched && likeness == HDD_CHANGED &&
+      (accept_changed || !map_totals(volume->map)->dirty_blocks))
     return 0;
 
   /* What people are shown must not depend on this cache's trims, or it would differ from what

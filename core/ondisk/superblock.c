@@ -1,4 +1,4 @@
-#include "core/ondisk/v1/superblock.h"
+#include "core/ondisk/superblock.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -10,71 +10,21 @@ static const char magic[16] = "nbdkit-hybrid\n\0";
 
 enum {
   AT_VERSION = 16,
-  AT_FEATURES = 20,
+  AT_FEATURES = 20, /* those that a release must know to open the cache */
   AT_ID = 24,
   AT_SSD_SIZE = 32,
-  AT_BLOCK_SIZE = 40,
-  AT_SLOTS = 44,
-  AT_SPARE_SLOTS = 48,
-  AT_COMMIT_PAGES = 52,
   AT_CHECKSUM = PAGE_BYTES - 8,
 };
 
-#define MIN_SSD_SIZE (2 * MIB)
-#define MIN_SLOTS 16
 #define DAMAGED_MAGIC_BYTES 2
 
-static uint64_t backup_offset_for(uint64_t ssd_size) {
-  return round_down(ssd_size, PAGE_BYTES) - PAGE_BYTES;
-}
-
-/* Fills in the derived fields, and says whether it all fits. */
-static bool derive(struct layout *layout) {
-  layout->capacity = layout->slots - layout->spare_slots;
-  layout->table_pages = (uint32_t)divide_up(layout->slots, PAGE_TABLE_ENTRIES);
-  layout->ring_pages = layout->table_pages + UNMIRRORED_COMMITS * layout->commit_pages;
-  uint64_t ring_bytes = (uint64_t)layout->ring_pages * PAGE_BYTES;
-  layout->journal_offset[0] = PAGE_BYTES;
-  layout->data_offset = round_up(PAGE_BYTES + ring_bytes, layout->block_size);
-  layout->journal_offset[1] = slot_offset(layout, layout->slots);
-  layout->backup_offset = backup_offset_for(layout->ssd_size);
-  return layout->journal_offset[1] + ring_bytes + PAGE_BYTES <= layout->ssd_size;
-}
-
-static bool fits(struct layout *layout, uint32_t slots, bool tiny) {
-  uint64_t least_spare = tiny ? 8 : min_u64(slots / 4, 2 * MIB / layout->block_size);
-  layout->slots = slots;
-  layout->spare_slots = (uint32_t)clamp_u64(slots / 32, least_spare, 64 * MIB / layout->block_size);
-  layout->commit_pages =
-      tiny ? 2 : (uint32_t)clamp_u64(layout->spare_slots / 32, 16, MAX_COMMIT_PAGES);
-  return derive(layout);
-}
-
-bool layout_plan(struct layout *layout, uint64_t ssd_size, uint32_t block_size, bool tiny) {
-  *layout = (struct layout){.ssd_size = ssd_size, .block_size = block_size};
-  uint32_t low = MIN_SLOTS, high = MAX_SLOTS;
-  if ((!tiny && ssd_size < MIN_SSD_SIZE) || !fits(layout, low, tiny))
-    return false;
-  while (low < high) {
-    uint32_t middle = low + (high - low + 1) / 2;
-    if (fits(layout, middle, tiny))
-      low = middle;
-    else
-      high = middle - 1;
-  }
-  return fits(layout, low, tiny);
-}
-
-void superblock_encode(const struct layout *layout, uint8_t *page) {
+static void encode(const struct layout *layout, uint8_t *page) {
   memset(page, 0, PAGE_BYTES);
   memcpy(page, magic, sizeof magic);
   put_u32(page + AT_VERSION, FORMAT_VERSION);
   put_u64(page + AT_ID, layout->id);
   put_u64(page + AT_SSD_SIZE, layout->ssd_size);
-  put_u32(page + AT_BLOCK_SIZE, layout->block_size);
-  put_u32(page + AT_SLOTS, layout->slots);
-  put_u32(page + AT_SPARE_SLOTS, layout->spare_slots);
-  put_u32(page + AT_COMMIT_PAGES, layout->commit_pages);
+  v2_layout_encode(layout, page);
   put_u64(page + AT_CHECKSUM, checksum_of(page, AT_CHECKSUM, layout->id));
 }
 
@@ -104,20 +54,13 @@ int superblock_decode(const uint8_t *page, struct layout *layout) {
   if (names_the_future(page))
     return -EPROTONOSUPPORT;
   *layout = (struct layout){
+      .version = get_u32(page + AT_VERSION),
       .id = get_u64(page + AT_ID),
       .ssd_size = get_u64(page + AT_SSD_SIZE),
-      .block_size = get_u32(page + AT_BLOCK_SIZE),
-      .slots = get_u32(page + AT_SLOTS),
-      .spare_slots = get_u32(page + AT_SPARE_SLOTS),
-      .commit_pages = get_u32(page + AT_COMMIT_PAGES),
   };
-  bool sane = get_u32(page + AT_VERSION) == FORMAT_VERSION &&
-              layout->block_size >= MIN_BLOCK_SIZE && layout->block_size <= MAX_BLOCK_SIZE &&
-              __builtin_popcount(layout->block_size) == 1 && layout->slots >= MIN_SLOTS &&
-              layout->slots <= MAX_SLOTS && layout->spare_slots >= 2 &&
-              layout->spare_slots <= layout->slots / 2 && layout->commit_pages >= 1 &&
-              layout->commit_pages <= MAX_COMMIT_PAGES;
-  return sane && derive(layout) ? 0 : -EBADMSG;
+  bool sane = layout->version && layout->ssd_size >= UINT64_C(2) * PAGE_BYTES &&
+              (layout->version == 1 ? v1_layout_decode : v2_layout_decode)(page, layout);
+  return sane ? 0 : -EBADMSG;
 }
 
 /* Both copies as found. The second is sought where the first says, or else at the SSD's end. */
@@ -163,11 +106,12 @@ int superblock_load(struct device *ssd, struct layout *layout, unsigned *damaged
   for (int copy = 0; copy < 2; copy++)
     if (copies.result[copy] == -EPROTONOSUPPORT ||
         (none_good && names_the_future(copies.page[copy])))
-      return fail(error, EPROTONOSUPPORT,
-                  "%s has format version %u with features %#x, and this release knows version %d "
-                  "with none: upgrade nbdkit-hybrid",
-                  ssd->name, get_u32(copies.page[copy] + AT_VERSION),
-                  get_u32(copies.page[copy] + AT_FEATURES), FORMAT_VERSION);
+      return fail(
+          error, EPROTONOSUPPORT,
+          "%s has format version %u with features %#x, and this release knows up to version %d "
+          "with none: upgrade nbdkit-hybrid",
+          ssd->name, get_u32(copies.page[copy] + AT_VERSION),
+          get_u32(copies.page[copy] + AT_FEATURES), FORMAT_VERSION);
   int result = none_good ? worst_result(&copies) : 0;
   if (result == -ENODATA)
     return fail(error, ENODATA, "%s is not formatted as a cache", ssd->name);
@@ -177,7 +121,11 @@ int superblock_load(struct device *ssd, struct layout *layout, unsigned *damaged
     return fail(error, -result, "cannot read %s: %s; check the device", ssd->name,
                 strerror(-result));
 
-  int good = copies.result[0] ? 1 : 0;
+  /* A conversion changes the copies one after the other, and the first that it changes decides. */
+  bool second_is_newer = !copies.result[0] && !copies.result[1] &&
+                         copies.layout[1].id == copies.layout[0].id &&
+                         copies.layout[1].version > copies.layout[0].version;
+  int good = copies.result[0] || second_is_newer ? 1 : 0; /* Rule 16 */
   *layout = copies.layout[good];
   *damaged = memcmp(copies.page[0], copies.page[1], PAGE_BYTES) ? 1u << (1 - good) : 0;
   if (ssd->size < layout->backup_offset + PAGE_BYTES)
@@ -189,7 +137,7 @@ int superblock_load(struct device *ssd, struct layout *layout, unsigned *damaged
 
 int superblock_store(struct device *ssd, const struct layout *layout, unsigned copies) {
   alignas(PAGE_BYTES) uint8_t page[PAGE_BYTES];
-  superblock_encode(layout, page);
+  encode(layout, page);
   int result = copies & 1 ? device_write(ssd, page, PAGE_BYTES, 0) : 0;
   if (!result && copies & 2)
     result = device_write(ssd, page, PAGE_BYTES, layout->backup_offset);
