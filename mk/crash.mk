@@ -4,6 +4,7 @@ VIRTUAL_OBJECTS := $(call objects,tools/replay/virtual/*.c)
 SIMULATE := $(BUILD)/tests/crash/simulate
 SIMULATE_OBJECTS := $(filter-out %/test_virtual.o,$(call objects,tests/crash/*.c)) \
   $(VIRTUAL_OBJECTS)
+SIMULATE_LIBS := -Wl,--wrap=layout_plan $(CORE_LIBS)
 
 # One thread runs all the fibers, so ThreadSanitizer has nothing to see.
 ifeq ($(findstring thread,$(SANITIZE)),)
@@ -14,7 +15,7 @@ endif
 $(BUILD)/tests/crash/disk.o: ALL_CFLAGS += -fno-builtin-memcpy
 
 $(SIMULATE): $(SIMULATE_OBJECTS) $(CORE)
-	$(LINK) -o $@ $^ $(CORE_LIBS)
+	$(LINK) -o $@ $^ $(SIMULATE_LIBS)
 
 $(BUILD)/tests/crash/test_virtual: $(BUILD)/tests/crash/test_virtual.o $(VIRTUAL_OBJECTS)
 	$(LINK) -o $@ $^ -lcmocka
@@ -30,4 +31,4 @@ torture: $(SIMULATE)
 mutants: $(SIMULATE)
 	@$(PYTHON) -m tests.crash.mutants --folder $(BUILD)/mutants --unchanged $(SIMULATE) \
 	  --compile='$(subst ','\'',$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS)) -w' \
-	  --link='$(SIMULATE_OBJECTS) $(CORE) $(LDFLAGS) $(CORE_LIBS)' $(MUTANTS)
+	  --link='$(SIMULATE_OBJECTS) $(CORE) $(LDFLAGS) $(SIMULATE_LIBS)' $(MUTANTS)

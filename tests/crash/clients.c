@@ -18,7 +18,7 @@ static uint32_t last_block; /* of any client's latest request */
 static bool is_configuring, is_draining;
 
 struct request {
-  struct span span;
+  struct stretch span;
   uint64_t offset, length;
   uint32_t first_block, end_block;
   struct trouble before;
@@ -28,7 +28,7 @@ static uint32_t pieces_per_block(void) {
   return BLOCK / SECTOR * PIECES_PER_SECTOR;
 }
 
-static struct request request_for(struct span span) {
+static struct request request_for(struct stretch span) {
   span.end = (uint32_t)min_u64(span.end, world.hdd.device.size / SECTOR * PIECES_PER_SECTOR);
   return (struct request){.span = span,
                           .offset = piece_offset(span.first),
@@ -40,11 +40,11 @@ static struct request request_for(struct span span) {
 
 static struct request request_for_blocks(uint32_t first, uint32_t count) {
   return request_for(
-      (struct span){first * pieces_per_block(), (first + count) * pieces_per_block()});
+      (struct stretch){first * pieces_per_block(), (first + count) * pieces_per_block()});
 }
 
 /* Less than a block, and less than the span. */
-static uint32_t draw_margin(struct span span, uint32_t unit) {
+static uint32_t draw_margin(struct stretch span, uint32_t unit) {
   return unit * (uint32_t)random_below(min_u64(span.end - span.first, pieces_per_block()) / unit);
 }
 
@@ -57,9 +57,9 @@ static struct request draw_request(struct client *client) {
     first = client->next_block;
   uint64_t most = one_in(world.long_one_in) ? (one_in(8) ? 160 : 24) : one_in(2) ? 4 : 1;
   uint64_t count = 1 + random_below(min_u64(most, LONGEST_REQUEST / BLOCK));
-  if (world.is_roomy && one_in(6))
+  if (world.kind == ROOMY && one_in(6))
     count = LONGEST_REQUEST / BLOCK - random_below(100);
-  struct span span = request_for_blocks(first, (uint32_t)count).span;
+  struct stretch span = request_for_blocks(first, (uint32_t)count).span;
   if (one_in(world.unaligned_one_in)) {
     uint32_t unit = one_in(3) ? 1 : PIECES_PER_SECTOR;
     span.first += draw_margin(span, unit);
@@ -91,14 +91,20 @@ static int answer(int result) {
 
 /* ---- Excuses for errors ---- */
 
-static bool needs_lost_data(const struct request *request) {
-  return any_block(world.damaged, request) ||
-         (world.trouble.ssd_faults && any_block(world.may_be_dirty, request));
+static bool ssd_may_withhold(const struct request *request) {
+  return world.trouble.ssd_faults && any_block(world.may_be_dirty, request);
 }
 
 static bool read_may_fail(const struct request *request) {
   return world.trouble.hdd_read_faults > request->before.hdd_read_faults ||
-         needs_lost_data(request);
+         any_block(world.damaged, request) || ssd_may_withhold(request);
+}
+
+/* A whole block replaces damaged data without reading it. */
+static bool merges_into_damage(const struct request *request) {
+  bool *damaged = world.damaged;
+  return (request->offset % BLOCK && damaged[request->first_block]) ||
+         ((request->offset + request->length) % BLOCK && damaged[request->end_block - 1]);
 }
 
 static bool disks_refuse_writes(void) {
@@ -118,16 +124,9 @@ static void trace_request(const char *verb, const struct request *request) {
         request->length, request->first_block, request->end_block - 1);
 }
 
-/* Reading a block that is cached in part makes a new version of it. */
-static void note_reading(const struct request *request) {
-  for (uint32_t block = request->first_block; block < request->end_block; block++)
-    warmth_note_changed(world.may_be_partial[block]);
-}
-
 static void check_read(uint8_t *buffer, const struct request *request) {
   struct reading reading;
   trace_request("reads", request);
-  note_reading(request);
   memset(buffer, 0xcc, request->length);
   model_begin_reading(&reading);
   int result = answer(cache_read(world.cache, buffer, request->length, request->offset));
@@ -146,7 +145,7 @@ static void check_map(const struct request *request) {
   uint64_t length = cache_extent(world.cache, request->length, request->offset, &is_hole);
   answer(0);
   REQUIRE(length && length <= request->length, "an extent has %" PRIu64 " bytes", length);
-  struct span span = request->span;
+  struct stretch span = request->span;
   while (piece_offset(span.end) > request->offset + length)
     span.end--;
   if (is_hole)
@@ -156,7 +155,6 @@ static void check_map(const struct request *request) {
 
 static void check_warm(const struct request *request) {
   trace_request("warms", request);
-  note_reading(request);
   int result = answer(cache_warm(world.cache, request->length, request->offset));
   REQUIRE(!result || faults_struck() || read_may_fail(request), "warming fails with %d", result);
 }
@@ -166,9 +164,9 @@ static void mark_blocks(bool *flags, const struct request *request) {
 }
 
 /* A trim changes only the blocks that it covers whole. The disk's end ends a block. */
-static struct span whole_blocks(const struct request *request) {
+static struct stretch whole_blocks(const struct request *request) {
   bool reaches_end = request->offset + request->length == world.hdd.device.size;
-  return (struct span){(uint32_t)round_up(request->span.first, pieces_per_block()),
+  return (struct stretch){(uint32_t)round_up(request->span.first, pieces_per_block()),
                        reaches_end ? request->span.end
                                    : (uint32_t)round_down(request->span.end, pieces_per_block())};
 }
@@ -182,14 +180,12 @@ static bool ssd_is_out_of_service(void) {
 
 static int check_change(uint8_t *buffer, const struct request *request, enum change_kind change) {
   bool can_dirty = change != CHANGE_TRIM && !ssd_is_out_of_service();
-  struct span span = change == CHANGE_TRIM ? whole_blocks(request) : request->span;
+  struct stretch span = change == CHANGE_TRIM ? whole_blocks(request) : request->span;
   unsigned flags = change == CHANGE_ZERO ? (unsigned)random_below(4) : 0;
   if (can_dirty && world.write_back_periods % 2)
     mark_blocks(world.may_be_dirty, request);
   mark_blocks(world.touched, request);
-  world.may_be_partial[request->first_block] |= request->offset % BLOCK != 0;
-  world.may_be_partial[request->end_block - 1] |= request->span.end % pieces_per_block() != 0;
-  warmth_note_changed(request->end_block - request->first_block);
+  warmth_note_changed(request->first_block, request->end_block);
   stamp began = model_begin_change(span, change);
   trace_request((const char *[]){"writes", "zeroes", "trims"}[change], request);
   TRACE("  as #%" PRIu32, began);
@@ -207,7 +203,8 @@ static int check_change(uint8_t *buffer, const struct request *request, enum cha
 
   bool declined = result == -ENOTSUP && flags & ZERO_FAST;
   model_end_change(span, began, declined ? REFUSED_UNTOUCHED : result ? FAILED : DONE);
-  REQUIRE(!result || declined || disks_refuse_writes() || needs_lost_data(request),
+  REQUIRE(!result || declined || disks_refuse_writes() || ssd_may_withhold(request) ||
+ merges_into_damage(request),
           "a change at %" PRIu64 " fails with %d for no reason", request->offset, result);
   return result;
 }
@@ -235,7 +232,7 @@ int flush(void) {
 
 static void check_damaged_range(void *context, uint64_t offset, uint64_t length) {
   (void)context;
-  for (uint64_t at = offset; at < offset + length; at += BLOCK)
+  for (uint64_t at = round_down(offset, BLOCK); at < offset + length; at += BLOCK)
     REQUIRE(world.damaged[at / BLOCK] || world.trouble.ssd_faults || world.power_is_off,
             "a drain calls the sound block at %" PRIu64 " damaged", at);
 }
@@ -305,6 +302,19 @@ static enum action draw_action(void) {
   return action;
 }
 
+/* A burst of writes shorter than a page. They share pages, and make many changes at little cost. */
+static void scatter(struct client *client) {
+  const struct window *window = &world.windows[random_below(WINDOWS)];
+  uint32_t longest = PICK32(1, 3, 7);
+  for (uint64_t left = 1 + random_below(one_in(8) && !world.plan.brief ? 200 : 12); left; left--) {
+    uint32_t first = window->first * pieces_per_block() +
+                     (uint32_t)random_below((window->count - 1) * BLOCK / SECTOR) * PIECES_PER_SECTOR;
+    uint32_t sectors = 1 + (uint32_t)random_below(longest);
+    struct request request = request_for((struct stretch){first, first + sectors * PIECES_PER_SECTOR});
+    check_change(client->buffer, &request, CHANGE_WRITE);
+  }
+}
+
 static void act(struct client *client) {
   struct request request = draw_request(client);
   uint8_t *buffer = client->buffer + (one_in(2) ? 0 : random_below(SECTOR));
@@ -323,6 +333,9 @@ static void act(struct client *client) {
       flush();
     break;
   }
+  case SCATTER:
+    scatter(client);
+    break;
   case WARM:
     check_warm(&request);
     break;
@@ -382,6 +395,19 @@ void write_and_flush(void) {
   struct request request = request_for_blocks(last_block, 1);
   check_change(clients[0].buffer, &request, CHANGE_WRITE);
   flush();
+}
+
+/* The engine seals twice a second, and each seal of a change takes a page. */
+void advance_journal(uint32_t pages) {
+  while (pages-- && !faults_struck()) {
+    const struct window *window = &world.windows[random_below(WINDOWS)];
+    struct request request =
+        request_for_blocks(window->first + (uint32_t)random_below(window->count), 1);
+    check_change(clients[0].buffer, &request, CHANGE_WRITE);
+    if (one_in(8))
+      flush();
+    virtual_sleep(500 * MILLISECOND);
+  }
 }
 
 void overwrite_damaged_blocks(void) {

@@ -27,6 +27,7 @@ static void remember(struct disk *disk, uint64_t sector, bool durable) {
   undo->transfer = disk->transfers;
   undo->completed = IN_FLIGHT;
   undo->durable = durable;
+  undo->was_unmapped = disk->unmapped[sector];
   memcpy(undo->content, disk->image + sector * SECTOR, SECTOR);
 }
 
@@ -90,6 +91,7 @@ static void lose_some(struct disk *disk, uint64_t from, uint64_t to) {
       continue;
     }
     memcpy(disk->image + (uint64_t)undo->sector * SECTOR, undo->content, SECTOR);
+    disk->unmapped[undo->sector] = undo->was_unmapped;
     undo->transfer = DISCARDED;
     if (disk->hooks.trace)
       disk->hooks.trace(disk, "loses", (uint64_t)undo->sector * SECTOR, SECTOR);
@@ -181,8 +183,34 @@ static void store(struct disk *disk, const uint8_t *data, uint64_t offset, uint6
       continue;
     remember(disk, at / SECTOR, durable);
     memcpy(disk->image + at, data ? data + (at - offset) : zero_sector, size);
+    disk->unmapped[at / SECTOR] = false;
     if (disk->hooks.changed)
       disk->hooks.changed(disk, at / SECTOR);
+  }
+}
+
+static void unmap(struct disk *disk, uint64_t offset, uint64_t length) {
+  disk->transfers++;
+  for (uint64_t sector = offset / SECTOR; sector < (offset + length) / SECTOR; sector++) {
+    remember(disk, sector, false);
+    disk->unmapped[sector] = true;
+  }
+}
+
+/* Only a read can tell when a late discard took effect, so that is decided here. */
+static void show_discards(struct disk *disk, const struct io *io) {
+  bool *flags = disk->unmapped + io->offset / SECTOR;
+  if (!memchr(flags, true, io->length / SECTOR) || one_in(2))
+    return;
+  bool is_late = disk->discards == DISCARDS_LATE;
+  int fill = is_late || one_in(2) ? 0 : (int)random_below(256);
+  trace(disk, "shows a discard within", io->offset, io->length);
+  for (size_t at = 0; at < io->length; at += SECTOR) {
+    if (!flags[at / SECTOR])
+      continue;
+    memset((uint8_t *)io->buffer + at, fill, SECTOR);
+    if (is_late)
+      memset(disk->image + io->offset + at, 0, SECTOR);
   }
 }
 
@@ -192,10 +220,13 @@ static void disk_read(struct device *device, struct io *batch, size_t count) {
   for (struct io *io = batch; io < batch + count; io++) {
     trace(disk, "reads", io->offset, io->length);
     io->result = on ? fault(disk, DISK_READ) : -EIO;
-    if (io->result)
+    if (io->result) {
       memset(io->buffer, 0xee, io->length);
-    else
-      memcpy(io->buffer, disk->image + io->offset, io->length);
+      continue;
+    }
+    memcpy(io->buffer, disk->image + io->offset, io->length);
+    if (disk->discards >= DISCARDS_LATE)
+      show_discards(disk, io);
   }
   end_call(disk, DISK_READ, UINT32_MAX);
 }
@@ -258,9 +289,12 @@ static int clear(struct disk *disk, uint64_t offset, uint64_t length, bool is_hi
   int result = 0;
   if (on) {
     trace(disk, is_hint ? "discards" : "zeroes", offset, length);
-    result = fault(disk, DISK_WRITE);
-    store(disk, NULL, offset, length, result || (is_hint && one_in(2)),
-          disk->device.is_remote && !result);
+    result = fault(disk, is_hint ? DISK_DISCARD : DISK_WRITE);
+    if (!is_hint || disk->discards == DISCARDS_ZERO)
+      store(disk, NULL, offset, length, result || (is_hint && one_in(2)),
+            disk->device.is_remote && !result);
+    else if (disk->discards != DISCARDS_IGNORED)
+      unmap(disk, offset, length);
   }
   if (!end_call(disk, DISK_WRITE, first))
     return -EIO;
@@ -304,14 +338,19 @@ static const struct device_ops disk_ops = {
     .extent = disk_extent,
 };
 
-void disk_init(struct disk *disk, const char *name, uint64_t size) {
+void disk_init(struct disk *disk, const char *name, uint64_t size, uint8_t fill) {
+  free(disk->image);
   free(disk->visited);
+  free(disk->unmapped);
   *disk = (struct disk){
       .device = {.ops = &disk_ops, .name = name, .size = size},
-      .image = size == disk->device.size ? disk->image : realloc(disk->image, size),
+      .image = fill ? malloc(size) : calloc(size, 1), /* a large blank one takes no RAM */
       .undo = disk->undo,
       .undo_room = disk->undo_room,
       .visited = calloc(divide_up(size, SECTOR), sizeof *disk->visited),
+      .unmapped = calloc(divide_up(size, SECTOR), sizeof *disk->unmapped),
   };
-  assert(disk->image && disk->visited);
+  assert(disk->image && disk->visited && disk->unmapped);
+  if (fill)
+    memset(disk->image, fill, size);
 }

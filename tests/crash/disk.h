@@ -5,7 +5,16 @@
 
 #define SECTOR 512
 
-enum disk_call { DISK_READ, DISK_WRITE, DISK_SYNC };
+enum disk_call { DISK_READ, DISK_WRITE, DISK_SYNC, DISK_DISCARD };
+
+/* What a discarded sector reads as, until it is written again. */
+enum discards {
+  DISCARDS_ZERO,    /* zeroes, though a discard may pass over some sectors */
+  DISCARDS_IGNORED, /* what it held */
+  DISCARDS_LATE,    /* what it held, and from some later moment on zeroes */
+  DISCARDS_ERRATIC, /* what it held, zeroes or noise, anew at each read */
+  KINDS_OF_DISCARDS
+};
 
 /* What a sector held before a change that is not yet durable. */
 struct undo {
@@ -13,6 +22,7 @@ struct undo {
   uint32_t transfer; /* the same for all sectors of one part of a batch */
   uint64_t completed;
   bool durable; /* once completed */
+  bool was_unmapped;
   uint8_t content[SECTOR];
 };
 
@@ -34,7 +44,8 @@ struct disk {
   struct disk_hooks hooks;
   uint64_t latency;      /* typical, in nanoseconds */
   uint32_t stall_one_in; /* waits that are far longer */
-  uint8_t *image;        /* what a read returns */
+  enum discards discards;
+  uint8_t *image; /* what a read returns, unless the sector is unmapped */
   uint64_t calls;
   uint32_t calls_in_flight;
   /* A failed sync left sectors that read well, but that no later sync makes durable. */
@@ -44,13 +55,14 @@ struct disk {
   struct undo *undo; /* oldest first */
   size_t undo_count, undo_room;
   uint32_t *visited, pass; /* by sector: the last pass over `undo` that settled it */
+  bool *unmapped; /* by sector: discarded, and the image still has what it held */
   uint32_t transfers;
   uint64_t events;
   bool loss_unreported;
 };
 
-/* The image's content is undefined. `disk` is all zero, or was in use before. */
-void disk_init(struct disk *disk, const char *name, uint64_t size);
+/* Every byte of the image is `fill`. `disk` is all zero, or was in use before. */
+void disk_init(struct disk *disk, const char *name, uint64_t size, uint8_t fill);
 
 /* Each unsynced sector keeps any one of the contents that it had since it was last synced. */
 void disk_cut_power(struct disk *disk);

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "core/ondisk/page.h"
 #include "tests/crash/world.h"
 
 static uint64_t steps, transfers; /* in this run */
@@ -32,17 +33,9 @@ static bool powered(enum disk_call call) {
   if (!unwindable_calls)
     cut_now();
   TRACE("ends this life, and lets calls unwind");
+  warmth_note_end_of_life();
   world.power_is_off = true;
   return false;
-}
-
-/* Commits of many pages are rare, and tear in the most ways. */
-static void aim_at_long_commits(struct disk *ssd, const struct io *io) {
-  (void)ssd;
-  if (!steps_left || !is_long_commit(io) || (io->length < 16 * KIB && one_in(2)))
-    return;
-  cut_after(1 + random_below(3));
-  world.long_commit_was_cut = true;
 }
 
 void begin_unwindable(void) {
@@ -69,6 +62,9 @@ static struct spell {
 static int strike(struct disk *disk, enum disk_call call, int error) {
   TRACE("%s fails with %d", disk->device.name, error);
   tally.faults++;
+  /* A discard only helps the SSD, so its failure excuses nothing. */
+  if (disk == &world.ssd && call == DISK_DISCARD)
+    return error;
   world.trouble.no_space |= error == -ENOSPC;
   if (disk == &world.ssd) {
     world.trouble.ssd_faults++;
@@ -142,6 +138,53 @@ static void hdd_changed(struct disk *disk, uint64_t sector) {
   model_hdd_changed(disk, sector);
 }
 
+/* ---- Aim: some writes are rare, and what follows them is worth interrupting ---- */
+
+static bool may_aim, may_aim_faults;
+
+static void aim_at_conversion(void) {
+  if (one_in(8))
+    cut_after(1 + random_below(5));
+  else if (may_aim_faults && one_in(8))
+    next_mishap_at = transfers + 1 + random_below(2);
+}
+
+static void aim_at_anchor(void) {
+  if (one_in(12))
+    cut_after(1 + random_below(5));
+  else if (may_aim_faults && one_in(6))
+    next_mishap_at = transfers + 1;
+}
+
+/* Commits of many pages tear in the most ways. */
+static void aim_at_long_commit(const struct io *io) {
+  if (!steps_left || (io->length < 16 * KIB && one_in(2)))
+    return;
+  cut_after(1 + random_below(3));
+  world.long_commit_was_cut = true;
+}
+
+static void ssd_is_written(struct disk *ssd, const struct io *io) {
+  (void)ssd;
+  warmth_note_ssd_write(io);
+  struct layout layout;
+  if (!may_aim)
+    return;
+  if (world.is_converting) {
+    aim_at_conversion();
+    return;
+  }
+  if ((io->length == PAGE_BYTES && world.kind != LONG_RING) || !find_layout(&layout))
+    return;
+  if (io->offset == anchor_offset(&layout, 0)) {
+    tally.anchor_writes++;
+    aim_at_anchor();
+  } else if (io->length > PAGE_BYTES && io->offset < layout.data_offset) {
+    aim_at_long_commit(io);
+  }
+  tally.long_ring_laps += has_anchors(&layout) && io->offset == layout.ring_offset[0];
+}
+
 /* ---- Markers ---- */
 
 /* A cache has two, and their names differ in every bit. */
@@ -201,7 +244,7 @@ void faults_reset(void) {
   world.ssd.hooks = world.hdd.hooks =
       (struct disk_hooks){.fault = fault, .powered = powered, .trace = tracing ? trace_disk : NULL};
   world.hdd.hooks.changed = hdd_changed;
-  world.ssd.hooks.writing = aim_at_long_commits;
+  world.ssd.hooks.writing = ssd_is_written;
 }
 
 void faults_begin_life(bool allowed) {
@@ -210,6 +253,8 @@ void faults_begin_life(bool allowed) {
   ssd_spell = hdd_spell = (struct spell){0};
   hdd_syncs_are_flaky = false;
   bool is_unlucky = allowed && one_in(world.fault_one_in);
+  may_aim = allowed && !world.plan.brief;
+  may_aim_faults = is_unlucky || (world.is_converting && one_in(3));
   next_mishap_at = is_unlucky ? transfers + 1 + random_below(200) : 0;
   world.trouble = (struct trouble){.markers_fail = is_unlucky && one_in(5)};
 }

@@ -11,12 +11,16 @@ struct tally tally;
 
 static enum { UNFORMATTED, PERHAPS_FORMATTED, FORMATTED } ssd_state;
 static enum { FORMATTING, RECOVERING, SERVING, STOPPED } stage;
-static bool wants_format, was_killed, may_cut_recovery;
+static bool wants_format, was_killed, may_cut_recovery, may_convert;
 
 static void hear_log(void *context, enum log_level level, const char *line) {
   (void)context;
   (void)level;
   TRACE("logs: %s", line);
+  if (strstr(line, "converted the cache")) {
+    REQUIRE(may_convert, "a cache is converted, though it is of format 2 or must not be written");
+    tally.conversions++;
+  }
   /* A recovery with something to correct is the one most worth interrupting. */
   if (stage == RECOVERING && may_cut_recovery && strstr(line, "torn") && one_in(2))
     cut_after(1 + random_below(12));
@@ -28,7 +32,7 @@ static uint64_t hdd_changes(void) {
 
 static bool format(void) {
   struct format_request request = {
-      .map_ram = world.map_ram, .force = ssd_state != FORMATTED, .tiny = !world.is_roomy};
+      .map_ram = world.map_ram, .force = ssd_state != FORMATTED, .tiny = world.kind != ROOMY};
   struct format_result result;
   struct error error = {""};
   uint64_t changes = hdd_changes();
@@ -63,6 +67,7 @@ static bool open_cache(enum purpose purpose) {
   TRACE("%s", (const char *[]){"recovers", "inspects", "opens a read-only SSD"}[purpose]);
   stage = RECOVERING;
   bool had_marker = marker_exists();
+  may_convert = purpose == TO_SERVE && world.is_converting && newest_version() == 1;
   world.ssd_is_writable = purpose != TO_RESCUE;
   begin_unwindable();
   int status = cache_open(&cache, &setup, &error);
@@ -108,6 +113,9 @@ static void check_cached_blocks(void) {
 static void inspect(void) {
   uint64_t changes = world.ssd.transfers + hdd_changes();
   if (open_cache(TO_INSPECT)) {
+    warmth_check_inspection();
+    if (one_in(2))
+      check_cached_blocks();
     cache_free(world.cache);
     world.cache = NULL;
   }
@@ -142,10 +150,12 @@ static void rescue(void) {
 static bool recover(void) {
   if ((ssd_state == UNFORMATTED || wants_format) && !format())
     return false;
-  if (ssd_state == FORMATTED && one_in(20))
+  if (ssd_state == FORMATTED && one_in(world.is_converting ? 6 : 20))
     inspect();
   if (!open_cache(TO_SERVE))
     return false;
+  REQUIRE(!world.is_converting || newest_version() == FORMAT_VERSION, "a start does not convert");
+  world.is_converting = false;
   ssd_state = FORMATTED;
   damage_reset();
   warmth_check_recovery();
@@ -192,6 +202,8 @@ static void suffer_damage(void) {
     overwrite_damaged_blocks();
   if (!wait_until_sealed())
     return;
+  if (one_in(world.kind == LONG_RING ? 2 : 6))
+    damage_hints();
   if (one_in(6)) {
     damage_both_metadata_copies();
     cut_now();
@@ -211,7 +223,7 @@ static void live(void *unused) {
   may_cut_recovery = cuts_at_random;
   if (cuts_at_random && one_in(ssd_state == UNFORMATTED || wants_format || was_killed ? 2 : 6))
     cut_after(1 + random_below(one_in(2) ? 12 : 30));
-  if (ssd_state == FORMATTED && !wants_format && cuts_at_random && one_in(30)) {
+  if (ssd_state == FORMATTED && !wants_format && cuts_at_random && one_in(world.is_converting ? 20 : 30)) {
     rescue();
     return;
   }
@@ -229,6 +241,8 @@ static void live(void *unused) {
   }
   if (one_in(4))
     read_what_was_touched();
+  if (world.kind == LONG_RING && cuts_at_random && one_in(3))
+    advance_journal((uint32_t)random_below(one_in(4) ? 800 : 100));
   if (one_in(world.damage_one_in)) {
     work();
     suffer_damage();
@@ -244,6 +258,14 @@ static void live(void *unused) {
     return;
   }
   cut_now();
+}
+
+static void live_in_format_1(void *unused) {
+  (void)unused;
+  stage = STOPPED;
+  build_format_1();
+  ssd_state = FORMATTED;
+  world.is_converting = true;
 }
 
 static void live_to_the_end(void *finished) {
@@ -263,8 +285,11 @@ static void live_to_the_end(void *finished) {
 
 static void end_life(void) {
   warmth_note_end_of_life();
-  if (world.cache)
+  if (world.cache) {
+    tally.moved_blocks += open_counters()->moved_blocks;
+    tally.discarded_blocks += open_counters()->ssd_discard_bytes / BLOCK;
     cache_free(world.cache);
+  }
   world.cache = NULL;
   /* No new process can know what an earlier one was told by a failed sync. */
   bool must_cut = world.ssd.has_orphans || world.hdd.has_orphans;
@@ -281,6 +306,7 @@ static void end_life(void) {
     tally.cuts++;
     tally.cuts_in_format += stage == FORMATTING && world.power_is_off;
     tally.cuts_in_recovery += stage == RECOVERING && world.power_is_off;
+    tally.cuts_in_conversion += stage == RECOVERING && world.power_is_off && world.is_converting;
     disk_cut_power(&world.ssd);
     disk_cut_power(&world.hdd);
   }
@@ -314,9 +340,16 @@ void simulate(const struct plan *plan) {
   model_reset(world.hdd.image, world.hdd.device.size / SECTOR);
   faults_reset();
   ssd_state = UNFORMATTED;
-  was_killed = false;
+  was_killed = wants_format = false;
+  warmth_reset();
+  damage_reset();
 
-  for (uint64_t lives = plan->brief ? 2 : 5 + random_below(50); lives; lives--)
+  bool is_old = world.kind == OLD || world.kind == OLD_HUGE;
+  if (is_old)
+    run_life(live_in_format_1, NULL, false);
+  /* A world has only one conversion, so most of those that have one are short. */
+  uint64_t most_lives = is_old && (world.kind == OLD_HUGE || !one_in(4)) ? 8 : 50;
+  for (uint64_t lives = plan->brief ? 2 : 5 + random_below(most_lives); lives; lives--)
     run_life(live, NULL, true);
   bool finished = false;
   for (int tries = 0; !finished; tries++) {

@@ -104,7 +104,7 @@ static stamp horizon_of(const struct reading *reading) {
   return unflushed_may_be_lost ? reading->durable : reading->began;
 }
 
-stamp model_begin_change(struct span span, enum change_kind change) {
+stamp model_begin_change(struct stretch span, enum change_kind change) {
   stamp began = model_tick(), needed_from = durable;
   for (const struct reading *reading = readings; reading; reading = reading->next)
     needed_from = (stamp)min_u64(needed_from, reading->durable);
@@ -122,7 +122,7 @@ stamp model_begin_change(struct span span, enum change_kind change) {
 }
 
 /* A failed change replaces nothing, and may show or not until another replaces it. */
-void model_end_change(struct span span, stamp began, enum outcome outcome) {
+void model_end_change(struct stretch span, stamp began, enum outcome outcome) {
   stamp ended = model_tick();
   for (uint32_t piece = span.first; piece < span.end; piece++) {
     EACH_VERSION(version, piece) {
@@ -246,7 +246,7 @@ static void check_piece(const struct reading *reading, uint32_t piece, stamp val
   pin_down(reading, piece, value);
 }
 
-void model_check_read(const struct reading *reading, struct span span, const uint8_t *data) {
+void model_check_read(const struct reading *reading, struct stretch span, const uint8_t *data) {
   for (uint32_t piece = span.first, count; piece < span.end; piece += count) {
     stamp values[PIECES_PER_SECTOR];
     count = piece % PIECES_PER_SECTOR == 0 && piece + 1 < span.end ? PIECES_PER_SECTOR : 1;
@@ -259,7 +259,7 @@ void model_check_read(const struct reading *reading, struct span span, const uin
   }
 }
 
-void model_check_hole(const struct reading *reading, struct span span) {
+void model_check_hole(const struct reading *reading, struct stretch span) {
   for (uint32_t piece = span.first; piece < span.end; piece++)
     require_allowed(piece, 0, horizon_of(reading), "a hole");
 }

@@ -20,8 +20,8 @@ void model_reset(const uint8_t *hdd_image, uint64_t sectors);
 /* Advances the model's time, which orders the beginnings and ends of requests. */
 stamp model_tick(void);
 
-stamp model_begin_change(struct span span, enum change_kind change);
-void model_end_change(struct span span, stamp began, enum outcome outcome);
+stamp model_begin_change(struct stretch span, enum change_kind change);
+void model_end_change(struct stretch span, stamp began, enum outcome outcome);
 /* A flush that began at `began` has succeeded. */
 void model_flushed(stamp began);
 /* Until the restart, reads may miss answered writes that no flush has covered. */
@@ -30,8 +30,8 @@ void model_allow_unflushed_loss(void);
 void model_restart(void);
 
 void model_begin_reading(struct reading *reading);
-void model_check_read(const struct reading *reading, struct span span, const uint8_t *data);
-void model_check_hole(const struct reading *reading, struct span span);
+void model_check_read(const struct reading *reading, struct stretch span, const uint8_t *data);
+void model_check_hole(const struct reading *reading, struct stretch span);
 void model_end_reading(const struct reading *reading);
 
 /* Checks that the HDD alone, whatever a power cut does to it, has every change answered before

@@ -24,7 +24,7 @@ static void fill_sector(uint8_t *bytes, uint64_t sector, stamp value, uint64_t w
     memcpy(bytes + at, &word, WORD);
 }
 
-void pattern_fill(uint8_t *buffer, struct span span, stamp value) {
+void pattern_fill(uint8_t *buffer, struct stretch span, stamp value) {
   for (uint32_t piece = span.first; piece < span.end;) {
     if (piece % PIECES_PER_SECTOR == 0 && piece + 1 < span.end) {
       fill_sector(buffer, piece / PIECES_PER_SECTOR, value, WHOLE);

@@ -9,7 +9,7 @@
 typedef uint32_t stamp; /* the model's time when a write began; 0 for zeroes */
 
 /* Pieces `first` up to but not including `end`. */
-struct span {
+struct stretch {
   uint32_t first, end;
 };
 
@@ -17,7 +17,7 @@ struct span {
 
 uint64_t piece_offset(uint32_t piece);
 /* Fills `buffer`, which stands for the span's first byte. */
-void pattern_fill(uint8_t *buffer, struct span span, stamp value);
+void pattern_fill(uint8_t *buffer, struct stretch span, stamp value);
 /* False unless `bytes` is what some write put in this piece. */
 bool pattern_read_piece(const uint8_t *bytes, uint32_t piece, stamp *value);
 /* As that, and false too for a mix of two writes that each covered the whole sector. */

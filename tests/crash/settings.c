@@ -3,39 +3,97 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "core/engine/private.h"
 #include "tests/crash/world.h"
 
-#define PICK(...)                                                                                  \
-  ((const uint64_t[]){__VA_ARGS__}[random_below(COUNT_OF(((const uint64_t[]){__VA_ARGS__})))])
-#define PICK32(...) ((uint32_t)PICK(__VA_ARGS__))
+/* Seeds take the kinds in turn, so that a short run has them all. */
+static enum kind kind_of(uint64_t seed) {
+  uint64_t turn = seed % 31;
+  if (turn == 5)
+    return LONG_RING;
+  if (turn == 6)
+    return ROOMY;
+  if (turn == 8 && seed / 31 % 4 == 0)
+    return OLD_HUGE;
+  return turn % 4 == 0 ? OLD : SMALL;
+}
+
+/* The simulation is linked with --wrap=layout_plan. */
+bool engine_plan(struct layout *layout, uint64_t ssd_size, uint64_t slots,
+                 bool tiny) __asm__("__real_layout_plan");
+bool simulated_plan(struct layout *layout, uint64_t ssd_size, uint64_t slots,
+                    bool tiny) __asm__("__wrap_layout_plan");
+
+bool simulated_plan(struct layout *layout, uint64_t ssd_size, uint64_t slots, bool tiny) {
+  *layout = world.reshaped;
+  return layout->version || engine_plan(layout, ssd_size, slots, tiny);
+}
+
+/* Gives a small cache the journal of a large one, as the format allows. With a thin slice of the
+ * table in each page, a lap has many pages. With a thick one, a commit has. Returns the size that
+ * the SSD then needs. */
+static uint64_t reshape(uint64_t ssd_size) {
+  struct layout *layout = &world.reshaped;
+  uint64_t slots = world.map_ram ? world.map_ram / RAM_FOR_A_SLOT : MOST_SLOTS;
+  REQUIRE(engine_plan(layout, ssd_size, slots, true), "no cache fits the SSD");
+  layout->table_entries = world.kind == LONG_RING ? PICK32(1, 1, 3, 152) : PICK32(8, 152, 152);
+  layout->commit_pages = (uint32_t)divide_up(MOST_CHANGES_IN_A_TILE, page_most_changes(layout));
+  uint64_t pages = divide_up(layout->slots, layout->table_entries) +
+                   (uint64_t)UNMIRRORED_COMMITS * layout->commit_pages;
+  if (world.kind == LONG_RING)
+    pages = max_u64(pages, ANCHOR_REACH + 2 * MOST_COMMIT_PAGES + 1 + random_below(250));
+  uint64_t growth = (max_u64(pages, layout->ring_pages) - layout->ring_pages) * PAGE_BYTES;
+  layout->ring_pages += (uint32_t)(growth / PAGE_BYTES);
+  layout->data_offset += growth;
+  layout->ring_offset[1] += growth;
+  layout->ssd_size += 2 * growth;
+  uint8_t page[PAGE_BYTES] = {0};
+  v2_layout_encode(layout, page);
+  REQUIRE(v2_layout_decode(page, layout) && has_anchors(layout) == (world.kind == LONG_RING),
+          "the reshaped layout is not what was meant");
+  return layout->ssd_size;
+}
+
+static uint64_t draw_ssd_size(void) {
+  switch (world.kind) {
+  case ROOMY:
+    return 3584 * KIB;
+  case OLD:
+    return 2 * MIB + random_below(PICK(1, 64, 300)) * BLOCK;
+  case OLD_HUGE:
+    return 264 * MIB;
+  default:
+    /* Entries have block sums from about 300 pages on, and fill a tile from about 550. */
+    return 192 * KIB + (PICK(52, 60, 100, 160, 320, 320, 560) + random_below(16)) * BLOCK;
+  }
+}
 
 static void draw_disks(void) {
-  world.is_roomy = one_in(32) && !world.plan.brief;
-  /* The small ones fill quickly. The large ones spread their table over several journal pages. */
-  uint64_t pages = PICK(52, 60, 100, 160, 200, 320) + random_below(16);
-  uint64_t ssd_size = 192 * KIB + pages * BLOCK, hdd_size = 2 * MIB + 96 * (uint64_t)BLOCK;
+  bool is_small = world.kind == SMALL || world.kind == LONG_RING;
+  uint64_t ssd_size = draw_ssd_size();
+  uint64_t hdd_size = is_small ? 2 * MIB + 96 * (uint64_t)BLOCK : world.kind == ROOMY ? 5 * MIB : 3 * MIB;
   /* A map with fewer entries than the SSD has blocks makes entries long. */
-  world.map_ram = one_in(2) || world.is_roomy ? 0 : PICK(16, 24, 40, 100, 200) * 40;
-  if (world.is_roomy) {
-    ssd_size = 3584 * KIB;
-    hdd_size = 5 * MIB;
-  }
+  if (is_small && (ssd_size > 2 * MIB || one_in(2)))
+    world.map_ram = PICK(16, 24, 40, 100, 200) * RAM_FOR_A_SLOT;
   if (one_in(3)) {
     ssd_size += SECTOR * random_below(8);
     hdd_size += SECTOR * random_below(BLOCK / SECTOR);
   }
+  if (world.kind == LONG_RING || (world.kind == SMALL && one_in(3)))
+    ssd_size = reshape(ssd_size);
   world.block_count = (uint32_t)divide_up(hdd_size, BLOCK);
-  disk_init(&world.ssd, "ssd", ssd_size);
-  disk_init(&world.hdd, "hdd", hdd_size);
+  disk_init(&world.ssd, "ssd", ssd_size, world.kind == OLD_HUGE ? 0 : (uint8_t)PICK(0, 0xff, 0x5a));
+  disk_init(&world.hdd, "hdd", hdd_size, 0);
+  world.ssd.discards =
+      world.kind == OLD_HUGE ? DISCARDS_IGNORED : (enum discards)random_below(KINDS_OF_DISCARDS);
   world.hdd.device.is_remote = one_in(5);
   world.ssd.latency = PICK(50, 200, 200, 5000) * MILLISECOND / 1000;
   world.hdd.latency = PICK(200, 5000, 5000, 30000) * MILLISECOND / 1000;
   world.ssd.stall_one_in = PICK32(0, 20, 200);
   world.hdd.stall_one_in = PICK32(0, 20, 200);
 
-  memset(world.ssd.image, (int)PICK(0, 0xff, 0x5a), ssd_size);
   uint32_t pieces = (uint32_t)(hdd_size / SECTOR * PIECES_PER_SECTOR);
-  for (struct span span = {0, 0}; span.end < pieces; span.first = span.end) {
+  for (struct stretch span = {0, 0}; span.end < pieces; span.first = span.end) {
     span.end = (uint32_t)min_u64(pieces, span.first + (1 + random_below(400)) * PIECES_PER_SECTOR);
     pattern_fill(world.hdd.image + piece_offset(span.first), span, one_in(5) ? 0 : FIRST_STAMP);
   }
@@ -49,6 +107,7 @@ static void draw_habits(void) {
   }
   world.weights[READ] = PICK32(5, 30, 60);
   world.weights[WRITE] = PICK32(10, 40, 80);
+  world.weights[SCATTER] = PICK32(0, 0, 2, 10);
   world.weights[ZERO] = PICK32(0, 2, 10);
   world.weights[TRIM] = PICK32(0, 0, 2, 8);
   world.weights[WARM] = PICK32(0, 2, 8);
@@ -113,6 +172,7 @@ void draw_world(void) {
   if (!defaults.buffers)
     options_init(&defaults);
   world.options = defaults;
+  world.kind = kind_of(world.plan.seed);
   draw_disks();
   draw_habits();
   draw_live_options(&world.options);

@@ -7,22 +7,37 @@
 /* The engine seals within a second; the rest is for a thread that stalls. */
 #define SEALING_TIME (1500 * MILLISECOND)
 #define MOST_SEALING_TIMES 100
+#define MOST_SSD_PAGES (UINT32_C(1) << 17)
+
+/* By sector of the HDD: its sector on the SSD, or 0. */
+typedef uint32_t places[MOST_SECTORS];
 
 /* The last state known to be on the SSD: the one recovered, or the one last sealed. */
 static struct baseline {
-  bool is_valid;
-  uint64_t cached, departed, disk_calls;
+  uint64_t departed, disk_calls;
+  uint32_t longest_entry; /* in blocks */
   bool dirty[MOST_BLOCKS];
+  places places;
 } baseline;
-static uint64_t blocks_at_risk; /* changed, evicted or migrated since */
-static bool nothing_happened_since, is_excused;
+
+/* Since then. */
+static bool changed[MOST_BLOCKS], anything_changed, is_excused, is_serving;
+static uint8_t rewritten[MOST_SSD_PAGES / 8];
+
+/* What the next start must find. */
+static enum { ANYTHING, CACHED, DIRTY } expected[MOST_SECTORS];
+static bool expects_same_dirty_blocks;
+
+static uint32_t sector_count(void) {
+  return world.block_count * BLOCK_SECTORS;
+}
 
 static uint64_t disk_calls(void) {
   return world.ssd.calls + world.hdd.calls;
 }
 
-static uint64_t departures(const struct cache_status *status) {
-  return status->counters.evicted_blocks + status->counters.migrated_blocks;
+static uint64_t departures(void) {
+  return open_counters()->evicted_blocks + open_counters()->migrated_blocks;
 }
 
 static void note_dirty_range(void *context, uint64_t offset, uint64_t length) {
@@ -32,14 +47,29 @@ static void note_dirty_range(void *context, uint64_t offset, uint64_t length) {
     dirty[at / BLOCK] = true;
 }
 
+/* Returns the most blocks that an entry has, or that a move could give one. */
+static uint32_t find_places(places found) {
+  const struct entry *entries;
+  size_t count = list_entries(&entries);
+  uint64_t longest = open_layout()->longest_entry / BLOCK;
+  memset(found, 0, sector_count() * sizeof *found);
+  for (const struct entry *entry = entries; entry < entries + count; entry++) {
+    longest = max_u64(longest, sectors_count_blocks(entry_run(entry)));
+    FOR_EACH_RUN (run, entry_sectors(entry))
+      for (unsigned at = sectors_first(run), end = sectors_end(run); at < end; at++)
+        found[entry->tile * TILE_SECTORS + at] =
+            (uint32_t)(open_layout()->data_offset / SECTOR + entry->address + at - entry->first);
+  }
+  return (uint32_t)longest;
+}
+
 static void measure(struct baseline *state) {
-  struct cache_status status;
-  *state = (struct baseline){.is_valid = true, .disk_calls = disk_calls()};
-  cache_status(world.cache, &status);
+  state->disk_calls = disk_calls();
+  state->departed = departures();
+  state->longest_entry = find_places(state->places);
+  memset(state->dirty, false, sizeof state->dirty);
   cache_list_dirty(world.cache,
                    &(struct observer){.range = note_dirty_range, .context = state->dirty});
-  state->cached = status.cached_blocks;
-  state->departed = departures(&status);
 }
 
 static void adopt(const struct baseline *state) {
@@ -48,29 +78,49 @@ static void adopt(const struct baseline *state) {
             "block %" PRIu32 " is dirty, though nothing has made it so", block);
   memcpy(world.may_be_dirty, state->dirty, sizeof world.may_be_dirty);
   baseline = *state;
-  blocks_at_risk = 0;
-  nothing_happened_since = false;
+  memset(changed, false, sizeof changed);
+  memset(rewritten, 0, world.ssd.device.size / PAGE_BYTES / 8 + 1);
+  anything_changed = false;
+  is_serving = true;
   is_excused = world.options.mode == MODE_PASSTHROUGH;
 }
 
 void warmth_reset(void) {
-  baseline.is_valid = false;
+  memset(expected, ANYTHING, sizeof expected);
+  expects_same_dirty_blocks = is_excused = false;
+}
+
+void warmth_expect(uint64_t sector, bool is_dirty) {
+  expected[sector] = is_dirty ? DIRTY : CACHED;
+}
+
+static const struct baseline *check_start(void) {
+  static struct baseline found;
+  measure(&found);
+  if (is_excused)
+    return &found;
+  tally.warmth_checks++;
+  for (uint32_t sector = 0; sector < sector_count(); sector++) {
+    REQUIRE(expected[sector] == ANYTHING || found.places[sector],
+            "the sector at %" PRIu32 " did not come back, though nothing had touched it",
+            sector * SECTOR);
+    REQUIRE(expected[sector] != DIRTY || found.dirty[sector / BLOCK_SECTORS],
+            "the dirty sector at %" PRIu32 " came back clean", sector * SECTOR);
+  }
+  REQUIRE(!expects_same_dirty_blocks || !memcmp(found.dirty, baseline.dirty, sizeof found.dirty),
+          "other blocks are dirty than before the idle cache was cut off");
+  return &found;
+}
+
+void warmth_check_inspection(void) {
+  check_start();
 }
 
 void warmth_check_recovery(void) {
-  static struct baseline found;
-  measure(&found);
+  const struct baseline *found = check_start();
   for (uint32_t block = 0; block < world.block_count; block++)
-    tally.recovered_dirty_blocks += found.dirty[block];
-  if (baseline.is_valid && !is_excused && !faults_struck()) {
-    tally.warmth_checks++;
-    REQUIRE(found.cached + blocks_at_risk >= baseline.cached,
-            "%" PRIu64 " blocks came back out of %" PRIu64 ", of which only %" PRIu64 " could go",
-            found.cached, baseline.cached, blocks_at_risk);
-    REQUIRE(!nothing_happened_since || !memcmp(found.dirty, baseline.dirty, sizeof found.dirty),
-            "other blocks are dirty than before the idle cache was cut off");
-  }
-  adopt(&found);
+    tally.recovered_dirty_blocks += found->dirty[block];
+  adopt(found);
 }
 
 bool wait_until_sealed(void) {
@@ -92,20 +142,53 @@ bool wait_until_sealed(void) {
   return false;
 }
 
-void warmth_note_changed(uint64_t blocks) {
-  blocks_at_risk += blocks;
+/* A change may cost the clean entries that it cuts, if the map is full or its commit is torn. */
+void warmth_note_changed(uint32_t first_block, uint32_t end_block) {
+  uint64_t reach = 1;
+  while (reach < baseline.longest_entry)
+    reach *= 2;
+  uint64_t first = round_down(first_block, reach);
+  memset(changed + first, true, round_up(end_block, reach) - first);
+  anything_changed = true;
+}
+
+void warmth_note_ssd_write(const struct io *io) {
+  for (uint64_t page = io->offset / PAGE_BYTES; page < (io->offset + io->length) / PAGE_BYTES; page++)
+    rewritten[page / 8] |= (uint8_t)(1 << page % 8);
 }
 
 void warmth_excuse(void) {
   is_excused = true;
 }
 
+static bool was_rewritten(uint32_t ssd_sector) {
+  uint32_t page = ssd_sector / PAGE_SECTORS;
+  return rewritten[page / 8] >> page % 8 & 1;
+}
+
+/* What has stayed in its place since the baseline must come back. What has moved may be torn. What
+ * is gone must have been evicted, or have failed its checksum. */
 void warmth_note_end_of_life(void) {
-  is_excused |= faults_struck() || marker_exists();
-  if (!world.cache)
+  static places now;
+  bool has_served = is_serving;
+  is_serving = false;
+  is_excused |= marker_exists() || (has_served && faults_struck());
+  if (!has_served || is_excused)
     return;
-  struct cache_status status;
-  cache_status(world.cache, &status);
-  nothing_happened_since = baseline.disk_calls == disk_calls() && !blocks_at_risk;
-  blocks_at_risk += departures(&status) - baseline.departed + status.counters.checksum_errors;
+  find_places(now);
+  uint64_t gone = 0;
+  for (uint32_t block = 0; block < world.block_count; block++) {
+    bool is_gone = false;
+    for (uint32_t sector = block * BLOCK_SECTORS; sector < (block + 1) * BLOCK_SECTORS; sector++) {
+      uint32_t place = changed[block] ? 0 : baseline.places[sector];
+      is_gone |= place && !now[sector];
+      expected[sector] = place && now[sector] == place && !was_rewritten(place) ? CACHED : ANYTHING;
+    }
+    gone += is_gone;
+  }
+  uint64_t may_go = departures() - baseline.departed +
+                    open_counters()->checksum_errors * baseline.longest_entry;
+  REQUIRE(gone <= may_go, "%" PRIu64 " blocks have left the cache, of which only %" PRIu64 " could",
+          gone, may_go);
+  expects_same_dirty_blocks = baseline.disk_calls == disk_calls() && !anything_changed;
 }

@@ -4,15 +4,21 @@
 
 #include "core/base/util.h"
 #include "core/engine/cache.h"
+#include "core/ondisk/layout.h"
 #include "tests/crash/model.h"
 #include "tests/crash/report.h"
 #include "tools/replay/virtual/virtual.h"
 
 #define BLOCK 4096
 #define MOST_BLOCKS 2048
+#define MOST_SECTORS (MOST_BLOCKS * BLOCK / SECTOR)
 #define MOST_CLIENTS 6
 #define LONGEST_REQUEST (2 * MIB)
 #define WINDOWS 3
+
+#define PICK(...)                                                                                  \
+  ((const uint64_t[]){__VA_ARGS__}[random_below(COUNT_OF(((const uint64_t[]){__VA_ARGS__})))])
+#define PICK32(...) ((uint32_t)PICK(__VA_ARGS__))
 
 /* What the command line adds to a seed. Steps and transfers count from 1; 0 means none. */
 struct plan {
@@ -27,6 +33,8 @@ struct plan {
   X(cuts)                                                                                          \
   X(cuts_in_recovery)                                                                              \
   X(cuts_in_format)                                                                                \
+  X(cuts_in_conversion) \
+  X(conversions) \
   X(kills)                                                                                         \
   X(requests)                                                                                      \
   X(failed_requests)                                                                               \
@@ -36,7 +44,12 @@ struct plan {
   X(ssd_deaths)                                                                                    \
   X(lost_links)                                                                                    \
   X(data_flips)                                                                                    \
-  X(metadata_flips)                                                                                \
+  X(sums_flips) \
+  X(metadata_flips) \
+  X(anchor_writes) \
+  X(long_ring_laps) \
+  X(moved_blocks) \
+  X(discarded_blocks)                                                                                \
   X(read_only_drains)                                                                              \
   X(refusals)                                                                                      \
   X(hdd_checks)                                                                                    \
@@ -49,7 +62,15 @@ struct tally {
 #undef X
 };
 
-enum action { READ, WRITE, ZERO, TRIM, WARM, MAP, FLUSH, DRAIN, CONFIGURE, PAUSE, ACTIONS };
+enum kind {
+  SMALL,     /* fills within a life or two */
+  ROOMY,     /* formatted as users do it */
+  LONG_RING, /* small, but with a journal that needs anchors */
+  OLD,       /* begins in format 1 */
+  OLD_HUGE,  /* the same, so large that its journal gets anchors, and nearly empty */
+};
+
+enum action { READ, WRITE, SCATTER, ZERO, TRIM, WARM, MAP, FLUSH, DRAIN, CONFIGURE, PAUSE, ACTIONS };
 
 /* Where clients work. Sizes are in blocks. */
 struct window {
@@ -69,25 +90,26 @@ struct world {
   struct cache *cache;
 
   /* Drawn once. */
+  enum kind kind;
   uint32_t block_count;
   uint64_t map_ram;
+  struct layout reshaped; /* what `format` makes in place of its own plan, unless it is all zero */
   struct window windows[WINDOWS];
   uint32_t weights[ACTIONS];
   uint32_t unaligned_one_in, long_one_in, fua_one_in, same_block_one_in;
   uint32_t fault_one_in, damage_one_in; /* of lives */
   bool keeps_mode;
-  bool is_roomy; /* formatted as users do it, and so with long commits */
 
   struct trouble trouble;
   bool power_is_off, ssd_is_writable;
   bool long_commit_was_cut;
+  bool is_converting; /* from format 1 until a start has succeeded */
 
   /* Drained, and not in write-back mode since. */
   bool hdd_is_complete;
   uint64_t write_back_periods; /* odd while the mode may be write-back */
   /* By block. */
-  bool may_be_dirty[MOST_BLOCKS], may_be_partial[MOST_BLOCKS], damaged[MOST_BLOCKS],
-      touched[MOST_BLOCKS];
+  bool may_be_dirty[MOST_BLOCKS], damaged[MOST_BLOCKS], touched[MOST_BLOCKS];
 };
 
 extern struct world world;
@@ -100,6 +122,22 @@ void simulate(const struct plan *plan);
 void draw_world(void);
 void draw_live_options(struct options *options);
 void draw_fixed_options(struct options *options);
+
+/* format_1.c: in a fiber, leaves the disks as a server of format 1 did when it ended. */
+void build_format_1(void);
+
+/* inside.c: all that the simulation knows of the engine's insides. */
+/* From either superblock. */
+bool find_layout(struct layout *layout);
+/* The version that the newer superblock names, or 0. */
+uint32_t newest_version(void);
+/* The number of the newest whole page in the journal. */
+uint64_t newest_page(const struct layout *layout);
+bool has_anchors(const struct layout *layout);
+const struct layout *open_layout(void);
+const struct counters *open_counters(void);
+/* The cache's current entries, until the next call. */
+size_t list_entries(const struct entry **entries);
 
 /* faults.c */
 extern struct marker_store markers;
@@ -120,6 +158,8 @@ void run_clients(uint32_t clients, uint32_t requests_each);
 /* These may be called only while no client runs. */
 void read_blocks(uint32_t first, uint32_t count);
 void write_and_flush(void);
+/* Adds about this many pages to the journal. */
+void advance_journal(uint32_t pages);
 void overwrite_damaged_blocks(void);
 int flush(void);
 int drain(void);
@@ -128,18 +168,24 @@ void note_flushed(const struct reading *reading, bool hdd_was_complete);
 
 /* warmth.c: promise 4. */
 void warmth_reset(void);
+/* For a cache that the engine did not write: this sector must be found. */
+void warmth_expect(uint64_t sector, bool is_dirty);
+void warmth_check_inspection(void);
 void warmth_check_recovery(void);
 /* Waits until the engine has been idle for long enough to seal everything. False if it cannot. */
 bool wait_until_sealed(void);
-void warmth_note_changed(uint64_t blocks);
+void warmth_note_changed(uint32_t first_block, uint32_t end_block);
+void warmth_note_ssd_write(const struct io *io);
 void warmth_excuse(void);
+/* Only the first call in a life counts. */
 void warmth_note_end_of_life(void);
 
 /* damage.c: flips bits in a sealed cache. */
 /* After a format or a recovery, the metadata is sound. */
 void damage_reset(void);
 void damage_data(void);
-bool is_long_commit(const struct io *ssd_write);
+/* Anchors and outdated drafts. Losing them costs nothing. */
+void damage_hints(void);
 void damage_one_metadata_copy(void);
 void damage_both_metadata_copies(void);
 /* False if there was no such damage. */
