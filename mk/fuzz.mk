@@ -5,7 +5,8 @@ FUZZ_SECONDS ?= 600
 FUZZ_BUILD := $(BUILD)/fuzz
 FUZZ_NAMES := $(patsubst tests/fuzz/fuzz_%.c,%,$(wildcard tests/fuzz/fuzz_*.c))
 FUZZ_FLAGS := -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all
-FUZZ_SUPPORT := $(call objects,tests/fuzz/specimen.c tests/crash/disk.c tools/replay/virtual/*.c)
+FUZZ_SUPPORT := $(call objects,tests/fuzz/specimen.c tests/fuzz/format_1.c tests/crash/disk.c \
+  tools/replay/virtual/*.c)
 
 $(FUZZ_NAMES:%=$(BUILD)/fuzz_%): $(BUILD)/%: $(BUILD)/tests/fuzz/%.o $(FUZZ_SUPPORT) $(SIM) $(CORE)
 	$(LINK) -fsanitize=fuzzer -o $@ $^ $(CORE_LIBS) $(TOOL_LIBS)

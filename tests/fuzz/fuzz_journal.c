@@ -1,60 +1,160 @@
-/* Changes the headers, samples and records of journal pages, and moves whole pages. */
+/* Changes the ring's pages in either version, the drafts, the anchors and the block sums. */
 #include "core/ondisk/bytes.h"
-#include "core/ondisk/v1/page.h"
+#include "core/ondisk/dialect.h"
+#include "tests/fuzz/format_1.h"
 #include "tests/fuzz/specimen.h"
 
-enum { CHECKSUM_BYTES = 8, HEADER_BYTES = 64, SAMPLES_END = 512 };
+enum { V2_HEADER_BYTES = 16, PAGES_AHEAD = 4 };
 enum { SPARE_FIRST_COPY = 1, SPARE_SECOND_COPY = 2, BAD_CHECKSUM = 4, KIND_SHIFT = 3 };
-enum kind { HEADER, SAMPLE, ANY_BYTE, ENTRY, CHANGE, MOVE, KINDS };
+enum kind { HEADER, SAMPLE, ANY_BYTE, ENTRY, CHANGE, NEW_CHANGE, MOVE, BLANK, ANCHOR, SUMS, KINDS };
 
-/* Mostly small, so that it names a block or a slot that exists. */
-static uint64_t take_number(struct input *input) {
-  uint64_t number = input_take(input, 1);
-  return number == UINT8_MAX ? input_take(input, 5) : number;
+/* The first bytes name the newest pages, which matter most. Then come older ones, and last a few
+ * past the end. */
+static uint8_t *page_named(const struct specimen *specimen, int copy, uint64_t name) {
+  const struct layout *layout = &specimen->layout;
+  if (name % 4 == 0 && layout->version > 1)
+    return specimen->ssd + draft_offset(layout, copy);
+  uint64_t sequence = specimen->last_sequence + layout->ring_pages;
+  sequence = name < 192 ? sequence - name / 4 % (name < 128 ? 3 : 16)
+                        : sequence + 1 + name / 4 % PAGES_AHEAD;
+  return specimen->ssd + page_offset(layout, copy, sequence);
 }
 
-static struct record take_record(struct input *input) {
-  struct record record = {.block = take_number(input)};
-  uint64_t bits = input_take(input, 3);
-  record.valid = (unit_mask)bits;
-  record.state = bits >> 16 & 3;
-  record.previous = bits >> 18 & 3;
-  return record;
+/* Each field moves only a little, so that the entry often stays possible. */
+static void alter(struct change *change, struct input *input) {
+  struct entry *entry = &change->entry;
+  uint64_t fields = input_take(input, 2);
+#define ALTER(bit, field)                                                                          \
+  if (fields >> (bit)&1)                                                                           \
+  (field) = (__typeof__(field))((field) + (uint64_t)(int8_t)input_take(input, 1))
+  ALTER(0, change->slot);
+  ALTER(1, entry->tile);
+  ALTER(2, entry->address);
+  ALTER(3, entry->first);
+  ALTER(4, entry->last);
+  ALTER(5, entry->sums_distance);
+#undef ALTER
+  if (fields & 1 << 6)
+    entry->units = (uint16_t)input_take(input, 2);
+  if (fields & 1 << 7) {
+    uint64_t bits = input_take(input, 1);
+    entry->state = bits & 3;
+    change->previous = bits >> 2 & 3;
+    change->is_fresh = bits >> 4 & 1;
+    entry->is_summed_whole ^= bits >> 5 & 1;
+  }
+  if (fields >> 8 == UINT8_MAX)
+    entry->address = input_take(input, 4) * PAGE_SECTORS;
 }
 
-static void edit(uint8_t *page, enum kind kind, struct input *input,
-                 const struct specimen *specimen) {
-  static const size_t reach[] = {
-      [HEADER] = HEADER_BYTES, [SAMPLE] = SAMPLES_END, [ANY_BYTE] = PAGE_BYTES};
-  uint32_t place = (uint32_t)input_take(input, kind == SAMPLE || kind == ANY_BYTE ? 2 : 1);
-  if (kind == MOVE) {
-    memmove(page, specimen->ssd + page_offset(&specimen->layout, place & 1, place / 2), PAGE_BYTES);
-  } else if (kind == ENTRY) {
-    struct record record = take_record(input);
-    page_put_entry(page, place % PAGE_TABLE_ENTRIES, &record);
-  } else if (kind == CHANGE) {
-    struct record record = take_record(input);
-    page_put_change(page, place % PAGE_CHANGES, (slot_no)take_number(input), &record);
+static void edit_record(const struct layout *layout, uint8_t *page, enum kind kind,
+                        struct input *input) {
+  uint32_t index = (uint32_t)input_take(input, 1);
+  uint32_t count = get_u16(page + AT_CHANGE_COUNT) % page_most_changes(layout);
+  struct change change;
+  if (kind == CHANGE) {
+    index %= count + !count;
+    page_get_change(layout, page, index, &change);
   } else {
-    page[place % reach[kind]] = (uint8_t)input_take(input, 1);
+    index %= layout->table_entries;
+    page_get_entry(layout, page, &(struct page_header){0}, index, &change);
+  }
+  alter(&change, input);
+  if (kind == ENTRY)
+    page_put_entry(page, change.slot % layout->table_entries, &change.entry);
+  else
+    page_put_change(layout, page, kind == CHANGE ? index : count, &change);
+  if (kind == NEW_CHANGE)
+    put_u16(page + AT_CHANGE_COUNT, (uint16_t)(count + 1));
+}
+
+static void edit_v1_record(uint8_t *page, enum kind kind, struct input *input) {
+  uint64_t index = input_take(input, 1), count = get_u16(page + AT_CHANGE_COUNT) % 64;
+  uint8_t *record = page + V1_AT_TABLE + index % 152 * V1_RECORD_BYTES;
+  uint8_t *changes = page + V1_AT_CHANGES;
+  if (kind == CHANGE) {
+    record = changes + index % (count + !count) * V1_CHANGE_BYTES;
+  } else if (kind == NEW_CHANGE) {
+    record = memcpy(changes + count * V1_CHANGE_BYTES, record, V1_RECORD_BYTES);
+    put_u32(record + V1_RECORD_BYTES, (uint32_t)index);
+    put_u16(page + AT_CHANGE_COUNT, (uint16_t)(count + 1));
+  }
+  uint64_t at = input_take(input, 1) % V1_CHANGE_BYTES;
+  record[at] ^= (uint8_t)input_take(input, 1);
+}
+
+static void edit_page(const struct specimen *specimen, uint8_t *page, enum kind kind,
+                      struct input *input) {
+  if (kind == MOVE) {
+    uint64_t name = input_take(input, 1);
+    memmove(page, page_named(specimen, name >> 1 & 1, name), PAGE_BYTES);
+    put_u64(page + AT_SEQUENCE, get_u64(page + AT_SEQUENCE) + input_take(input, 1) % 8);
+  } else if (kind == HEADER) {
+    uint64_t at = input_take(input, 1) % (AT_REGIONS + V2_HEADER_BYTES);
+    page[at < AT_REGIONS ? at : at - AT_REGIONS + COMMON_END] += (uint8_t)input_take(input, 1);
+  } else if (kind == SAMPLE || kind == ANY_BYTE) {
+    uint64_t at = input_take(input, 2) % (kind == SAMPLE ? COMMON_END : PAGE_BYTES);
+    page[at] = (uint8_t)input_take(input, 1);
+  } else if (specimen->layout.version == 1) {
+    edit_v1_record(page, kind, input);
+  } else {
+    edit_record(&specimen->layout, page, kind, input);
+  }
+}
+
+static void edit_anchor(const struct specimen *specimen, int copy, uint64_t flags,
+                        struct input *input) {
+  uint64_t sequence = input_take(input, 2);
+  if (specimen->layout.version == 1)
+    return;
+  uint8_t *page = specimen->ssd + anchor_offset(&specimen->layout, copy);
+  anchor_put(&specimen->layout, page, sequence % 1024 << sequence / 1024);
+  page[0] ^= flags & BAD_CHECKSUM;
+}
+
+/* Only the sums' total is checked, so what one gains another may lose. */
+static void edit_sums(const struct specimen *specimen, uint64_t name, uint64_t flags,
+                      struct input *input) {
+  uint64_t blocks = input_take(input, 1);
+  uint32_t amount = (uint32_t)input_take(input, 1);
+  if (!specimen->sums_count)
+    return;
+  uint8_t *row = specimen->ssd + specimen->sums[name % specimen->sums_count];
+  uint8_t *gains = row + blocks % TILE_BLOCKS * 4, *loses = row + blocks / TILE_BLOCKS * 4;
+  put_u32(gains, get_u32(gains) + amount);
+  if (!(flags & BAD_CHECKSUM))
+    put_u32(loses, get_u32(loses) - amount);
+}
+
+static void edit_copy(const struct specimen *specimen, int copy, uint64_t flags, uint64_t name,
+                      struct input *input) {
+  const struct layout *layout = &specimen->layout;
+  enum kind kind = (enum kind)((flags >> KIND_SHIFT) % KINDS);
+  uint8_t *page = page_named(specimen, copy, name);
+  if (kind == ANCHOR) {
+    edit_anchor(specimen, copy, flags, input);
+  } else if (kind == SUMS) {
+    edit_sums(specimen, name, flags, input);
+  } else if (kind == BLANK) {
+    memset(page, 0, PAGE_BYTES);
+  } else {
+    edit_page(specimen, page, kind, input);
+    if (!(flags & BAD_CHECKSUM))
+      put_u64(page, (layout->version == 1 ? &v1_dialect : &v2_dialect)->checksum(layout, page));
   }
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
-  struct input input = {data, min_u64(size, LONGEST_INPUT)};
-  struct specimen *specimen = specimen_restore();
-  while (input.left) {
-    uint64_t flags = input_take(&input, 1), sequence = input_take(&input, 1);
+  struct input input = {data, size};
+  struct specimen *specimen = specimen_restore(&input);
+  for (unsigned left = input_take_count(&input); left && input.left; left--) {
+    uint64_t flags = input_take(&input, 1), name = input_take(&input, 1);
     struct input rest = input;
     for (int copy = 0; copy < JOURNAL_COPIES; copy++) {
-      uint8_t *page = specimen->ssd + page_offset(&specimen->layout, copy, sequence);
       if (flags & (copy ? SPARE_SECOND_COPY : SPARE_FIRST_COPY))
         continue;
       rest = input;
-      edit(page, (enum kind)((flags >> KIND_SHIFT) % KINDS), &rest, specimen);
-      if (!(flags & BAD_CHECKSUM))
-        put_u64(page, checksum_of(page + CHECKSUM_BYTES, PAGE_BYTES - CHECKSUM_BYTES,
-                                  specimen->layout.id));
+      edit_copy(specimen, copy, flags, name, &rest);
     }
     input = rest;
   }
