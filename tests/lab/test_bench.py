@@ -1,4 +1,5 @@
-"""The demo, and the arithmetic behind the race's figures."""
+"""The demo, and what the benchmarks' figures rest on."""
+import json
 import lzma
 import sys
 from xml.etree import ElementTree
@@ -7,27 +8,68 @@ import pytest
 
 from tests.lab.bench.chart import chart
 from tests.lab.bench.heat import read_spc
-from tests.lab.bench.standings import goals, ratios
-from tests.lab.rig.build import MIB, ROOT, run
+from tests.lab.bench.scale import fill_map
+from tests.lab.bench.standings import goals, rank, ratios
+from tests.lab.rig.build import MIB, ROOT, hybridctl, run
+from tests.lab.rig.images import sparse_image
+from tests.lab.rig.server import Server
 
 
-def standings(**traces):
-    return {trace: {cache.replace("_", "-"): {"hdd_busy_s": time, "ssd_write_mb": writes}
-                    for cache, (time, writes) in results.items()}
-            for trace, results in traces.items()}
+def standings(**loads):
+    return {load: {cache.replace("_", "-"): {"hdd_busy_s": time, "flash_write_mb": writes}
+                   for cache, (time, writes) in results.items()}
+            for load, results in loads.items()}
 
 
 RACE = standings(
-    one=dict(bcache=(100, 200), dm_cache=(40, 100), balance=(10, 400), endurance=(40, 50)),
+    one=dict(bcache=(160, 200), dm_cache=(40, 100), balance=(10, 800), endurance=(40, 50)),
     two=dict(bcache=(50, 300), dm_cache=(80, 100), balance=(50, 75)))
 
 
-def test_each_setting_is_compared_with_its_own_rival():
-    assert ratios(RACE, "balance") == {"one": ("dm-cache", 0.25, 4), "two": ("bcache", 1, 0.25)}
-    assert ratios(RACE, "endurance") == {"one": ("dm-cache", 1, 0.5)}
-    assert ratios(RACE, "speed") == {}
+def heat(cache, seconds, **fields):
+    return json.dumps({"cache": cache, "trace": "t.spc.xz", "model": "drive", "ssd_mb": 64,
+                       "touched_mb": 100, "settings": "--map-ram 131K", "hdd_busy_s": seconds,
+                       "flash_write_mb": 1, **fields})
+
+
+def seconds_of(*lines):
+    ranked, notes = rank(lines)
+    return {cache: result["hdd_busy_s"] for cache, result in ranked["t"].items()}, len(notes)
+
+
+def test_we_are_compared_with_bcache_and_with_the_fastest_peer():
+    assert ratios(RACE["one"], "balance") == (1 / 16, 0.25, 4)
+    assert ratios(RACE["two"], "balance") == (1, 1, 0.25)
+    assert ratios(standings(t=dict(dm_cache=(4, 1), speed=(1, 1)))["t"], "speed") \
+        == (None, 0.25, None)
     mean = next(line for line in goals(RACE) if "mean" in line)
-    assert mean.split() == "geometric mean 0.50 <= 0.6 1.00 <= 1".split()
+    assert mean.split() == "geometric mean 0.25 0.50 <= 0.5 1.00 <= 1".split()
+
+
+def test_the_newest_result_of_each_favor_counts():
+    assert seconds_of(heat("hybrid", 1), "a line of a log", heat("hybrid", 2, trace="t"),
+                      heat("hybrid", 3, settings="--map-ram 131K favor=speed")) \
+        == ({"balance": 2, "speed": 3}, 0)
+
+
+@pytest.mark.parametrize("line", [
+    heat("hybrid", 2, model="hdd"), heat("hybrid", 2, settings=""), heat("zfs", 2), '{"cache": ',
+    heat("hybrid", 2, settings="--map-ram 1024K"), heat("hybrid", 2, flash_write_mb=None)])
+def test_a_result_of_another_race_is_left_out_with_a_note(line):
+    assert seconds_of(heat("hybrid", 1), line) == ({"balance": 1}, 1)
+
+
+def test_heats_of_different_lengths_are_never_compared():
+    assert seconds_of(heat("bcache", 1), heat("hybrid", 2, touched_mb=3)) == ({"balance": 2}, 1)
+
+
+def test_a_filled_map_is_a_true_cache(folder):
+    ssd, hdd = sparse_image(folder / "ssd", 16 * MIB), sparse_image(folder / "hdd", 128 * MIB)
+    entries, _ = fill_map(ssd, hdd)
+    with Server(ssd=ssd, hdd=hdd) as cache:
+        assert cache.status()["map_entries"] == cache.status()["capacity_blocks"] == entries
+        cache.stop()
+    hybridctl("check", "--ssd", ssd, "--hdd", hdd)
 
 
 def test_the_chart_keeps_a_trace_name_as_text():

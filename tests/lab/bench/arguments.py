@@ -10,11 +10,14 @@ def setting(word: str) -> tuple[str, str]:
     return key.replace("-", "_"), value
 
 
-def benchmark_parser(description: Optional[str], seconds: float,
-                     rounds: int) -> argparse.ArgumentParser:
+def benchmark_parser(description: Optional[str], seconds: Optional[float] = None,
+                     rounds: Optional[int] = None) -> argparse.ArgumentParser:
+    """Only a benchmark that gives a default for --seconds or --rounds takes that flag."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("settings", nargs="*", type=setting, metavar="KEY=VALUE",
                         help="parameters for the plugin")
-    parser.add_argument("--seconds", type=float, default=seconds, help="of one measurement")
-    parser.add_argument("--rounds", type=int, default=rounds, help="to take the median of")
+    if seconds:
+        parser.add_argument("--seconds", type=float, default=seconds, help="of one measurement")
+    if rounds:
+        parser.add_argument("--rounds", type=int, default=rounds, help="to take the median of")
     return parser

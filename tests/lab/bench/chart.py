@@ -1,4 +1,4 @@
-"""An SVG chart of HDD time against SSD writes, with a panel for each trace."""
+"""An SVG chart of HDD time against flash writes, with a panel for each load."""
 import math
 from html import escape
 from typing import Iterator
@@ -39,7 +39,7 @@ def mark(cache: str, x: float, y: float) -> str:
 
 def panel(trace: str, results: dict[str, Result]) -> Iterator[str]:
     across, up = (ticks(max(result[key] for result in results.values()))
-                  for key in ("ssd_write_mb", "hdd_busy_s"))
+                  for key in ("flash_write_mb", "hdd_busy_s"))
     yield text(WIDTH / 2, -10, trace, 'text-anchor="middle" font-weight="bold"')
     for tick in across:
         x = tick / across[-1] * WIDTH
@@ -48,10 +48,10 @@ def panel(trace: str, results: dict[str, Result]) -> Iterator[str]:
         y = HEIGHT - tick / up[-1] * HEIGHT
         yield (f'<path d="M0 {y:.0f}h{WIDTH}" stroke="#ddd"/>'
                + text(-6, y + 4, f"{tick:g}", 'text-anchor="end"'))
-    yield text(WIDTH / 2, HEIGHT + 33, "SSD writes (MiB)")
+    yield text(WIDTH / 2, HEIGHT + 33, "Flash writes (MiB)")
     yield text(-HEIGHT / 2, -38, "HDD time (s)", 'text-anchor="middle" transform="rotate(-90)"')
     for cache, result in results.items():
-        yield mark(cache, result["ssd_write_mb"] / across[-1] * WIDTH,
+        yield mark(cache, result["flash_write_mb"] / across[-1] * WIDTH,
                    HEIGHT - result["hdd_busy_s"] / up[-1] * HEIGHT)
 
 
@@ -59,7 +59,7 @@ def chart(standings: Standings) -> str:
     width, height = COLUMNS * PITCH_X, math.ceil(len(standings) / COLUMNS) * PITCH_Y + 30
     parts = [f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" '
              f'width="{width}" font-family="sans-serif" font-size="12">',
-             "<title>HDD time against SSD writes: lower left is better</title>",
+             "<title>HDD time against flash writes: lower left is better</title>",
              f'<rect width="{width}" height="{height}" fill="white"/>']
     x = LEFT
     for cache in MARKS:

@@ -1,9 +1,9 @@
 #!/bin/bash
-# heat.sh CACHE DEPTH [PARAMETER...]: in the guest, replays ./iolog through a cold write-back cache.
+# heat.sh CACHE MAP-RAM [PARAMETER...]: in the guest, runs ./load on a cold write-back cache.
 # shellcheck source=tests/guest/common.sh
 source /run/source/tests/guest/common.sh
 export DM_DISABLE_UDEV=1
-cache=$1 depth=$2
+cache=$1 map_ram=$2
 shift 2
 ssd_sectors=$(blockdev --getsz /dev/vda) hdd_sectors=$(blockdev --getsz /dev/vdb)
 bcache=/sys/block/bcache0/bcache
@@ -33,16 +33,18 @@ dm-cache)
   ;;
 dm-writecache) map cache "$hdd_sectors writecache s /dev/vdb /dev/vda 512 0" ;;
 hybrid)
-  hybridctl format --ssd /dev/vda --hdd /dev/vdb
-  attach "$@"
+  hybridctl format --ssd /dev/vda --hdd /dev/vdb --map-ram "$map_ram"
+  serve mode=writeback "$@"
+  # Like the peers' disks, the device keeps the kernel's default scheduler.
+  nbd-client -unix /run/nbd /dev/nbd0
   device=/dev/nbd0
   ;;
 esac
 
-cp iolog /run/iolog
 cat ssd.json hdd.json >before
-fio --name=replay --read_iolog=/run/iolog --replay_redirect="$device" --replay_no_stall=1 \
-  --direct=1 --ioengine=libaio --iodepth="$depth" --refill_buffers --output-format=json >fio.json
+began=$SECONDS
+dev=$device bash -e load
+echo $((SECONDS - began)) >seconds
 
 case $cache in
 bcache)
@@ -61,4 +63,7 @@ dm-writecache)
   ;;
 hybrid) hybridctl drain --control /run/control ;;
 esac
+# What is left in the drive's own buffer counts too.
+sync /dev/vdb
+sleep 1
 cat ssd.json hdd.json >after

@@ -6,14 +6,13 @@ from pathlib import Path
 from statistics import median
 from typing import Iterator
 
+from tests.lab.bench.groups import Row
 from tests.lab.rig.build import GIB, HYBRIDCTL, MIB
 from tests.lab.rig.disks import modelled_hdd, new_cache
 from tests.lab.rig.fio import fio, iops
 from tests.lab.rig.images import filled_image, sparse_image
 from tests.lab.rig.server import Server, hit_rate
 from tests.lab.rig.waiting import wait_for
-
-Row = tuple[str, str, str]  # what was measured, the figure, its goal
 
 
 def dirty_cache(ssd: Path, hdd: str, args: argparse.Namespace, **job: object) -> Server:

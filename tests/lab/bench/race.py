@@ -1,7 +1,8 @@
-"""Races the kernel's caches and our three favor= settings on block traces.
+"""Races the kernel's caches and our favor= settings, on block traces and on filesystem loads.
 
-Results are added to a file as they arrive, and the newest for each trace and cache counts. So
---caches repeats a part of the race, and --caches '' only reports.
+Results are added to a file as they arrive, and the newest for each load and cache counts. So
+--caches repeats a part of the race, and --caches '' only reports and draws. The file may also have
+results from elsewhere: lines of JSON with cache, trace, hdd_busy_s and flash_write_mb.
 """
 import argparse
 import concurrent.futures
@@ -10,52 +11,47 @@ import sys
 from pathlib import Path
 
 from tests.lab.bench.chart import chart
-from tests.lab.bench.heat import Result, Trace, read_spc, run_heat
-from tests.lab.bench.standings import FAVORS, PEERS, Standings, goals, table
-from tests.lab.rig.build import BUILD
-from tests.lab.rig.disks import MODEL
+from tests.lab.bench.heat import MODELS, Load, read_load, run_heat
+from tests.lab.bench.standings import CACHES, FAVORS, goals, rank, table
+from tests.lab.rig.build import BUILD, ROOT
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("traces", nargs="+", type=Path, help=".spc or .spc.xz files, or folders")
-    parser.add_argument("--caches", default=",".join(PEERS + FAVORS),
-                        help="some of %(default)s and none")
+    parser.add_argument("loads", nargs="*", type=Path, default=[ROOT / "tests/lab/loads"],
+                        help=".spc or .spc.xz traces, .sh scripts that work on $dev, or folders "
+                        "of them (tests/lab/loads)")
+    parser.add_argument("--caches", default=",".join(CACHES), help="some of %(default)s")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE",
                         help="a parameter for the plugin")
     parser.add_argument("--requests", type=int, default=100_000, help="to replay of each trace")
     parser.add_argument("--jobs", type=int, default=3, help="guests at once")
     parser.add_argument("--results", type=Path, default=BUILD / "race.jsonl")
+    parser.add_argument("--chart", type=Path, help="the SVG to draw (beside the results)")
     args = parser.parse_args()
     args.caches = [cache for cache in args.caches.split(",") if cache]
-    for cache in set(args.caches) - {"none", *PEERS, *FAVORS}:
-        parser.error(f"unknown cache '{cache}': use none, {', '.join(PEERS + FAVORS)}")
+    for cache in set(args.caches) - set(CACHES):
+        parser.error(f"unknown cache '{cache}': use {', '.join(CACHES)}")
     files = []
-    for path in args.traces:
-        found = [path] if path.is_file() else sorted([*path.glob("*.spc"), *path.glob("*.spc.xz")])
+    for path in args.loads:
+        found = [path] if path.is_file() else sorted(
+            file for pattern in ("*.sh", "*.spc", "*.spc.xz") for file in path.glob(pattern))
         if not found:
-            parser.error(f"{path} is neither a trace nor a folder with .spc or .spc.xz files")
+            parser.error(f"{path} is neither a load nor a folder with .sh, .spc or .spc.xz files")
         files += found
-    args.traces = files
+    args.loads = files
     return args
 
 
-def race(trace: Trace, cache: str, args: argparse.Namespace) -> Result:
-    settings = args.set if cache in FAVORS else []
-    figures = (run_heat(trace, "hybrid", [f"favor={cache}", *settings]) if cache in FAVORS
-               else run_heat(trace, cache, []))
-    return {"trace": trace.name, "cache": cache, "settings": settings, "limit": args.requests,
-            **figures}
-
-
-def run_heats(traces: list[Trace], args: argparse.Namespace) -> int:
+def run_heats(loads: list[Load], args: argparse.Namespace) -> int:
     """Returns how many failed."""
     failures = 0
     pool = concurrent.futures.ThreadPoolExecutor(args.jobs)
-    heats = {pool.submit(race, trace, cache, args): f"{cache} on {trace.name}"
-             for trace in traces for cache in args.caches
-             # dm-writecache caches no reads.
-             if cache != "dm-writecache" or any(verb == "write" for verb, _, _ in trace.requests)}
+    heats = {(pool.submit(run_heat, load, "hybrid", [f"favor={cache}", *args.set])
+              if cache in FAVORS else pool.submit(run_heat, load, cache, [])):
+             f"{cache} on {load.name}"
+             for load in loads for cache in args.caches
+             if cache != "dm-writecache" or load.writes()}  # it caches no reads
     try:
         for heat in concurrent.futures.as_completed(heats):
             if heat.exception():
@@ -70,23 +66,20 @@ def run_heats(traces: list[Trace], args: argparse.Namespace) -> int:
     return failures
 
 
-def load_standings(traces: list[Trace], args: argparse.Namespace) -> Standings:
-    standings: Standings = {trace.name: {} for trace in traces}
-    for result in map(json.loads, args.results.read_text().splitlines()):
-        if result["trace"] in standings and result["limit"] == args.requests:
-            standings[result["trace"]][result["cache"]] = result
-    return {trace: results for trace, results in standings.items() if results}
-
-
 def main() -> int:
     args = parse_arguments()
-    traces = [read_spc(path, args.requests) for path in args.traces]
-    args.results.touch()
-    failures = run_heats(traces, args)
-    standings = load_standings(traces, args)
-    picture = args.results.with_suffix(".svg")
+    failures = 0
+    if args.caches:
+        args.results.touch()
+        failures = run_heats([read_load(path, args.requests) for path in args.loads], args)
+    standings, notes = rank(args.results.read_text().splitlines() if args.results.exists() else [])
+    for note in notes:
+        print(note, file=sys.stderr)
+    if not standings:
+        raise SystemExit(f"{args.results} has no results: race first, or name other --results")
+    picture = args.chart or args.results.with_suffix(".svg")
     picture.write_text(chart(standings))
-    print("", *table(standings), *goals(standings), f"\nThe HDD is {MODEL}.",
+    print("", *table(standings), *goals(standings), f"\n{MODELS}",
           f"Results: {args.results}\nChart: {picture}", sep="\n")
     return 1 if failures else 0
 

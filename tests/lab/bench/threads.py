@@ -86,7 +86,7 @@ def main() -> None:
     rows: dict[tuple[int, int, int], list[list[float]]] = {shape: [] for shape in SHAPES}
     with scratch_folder() as folder, modelled_hdd(sparse_image(folder / "hdd", HDD)) as hdd:
         ssd = filled_image(folder / "ssd", 4 * HOT)
-        hybridctl("format", "--ssd", ssd, "--hdd", hdd.uri, "--block-size", "4K")
+        hybridctl("format", "--ssd", ssd, "--hdd", hdd.uri)
         for _, (threads, connections, buffers) in itertools.product(range(args.rounds), SHAPES):
             settings = {"policy": "lru", "ssd": ssd, "hdd": hdd.uri, "buffers": buffers,
                         **dict(args.settings)}

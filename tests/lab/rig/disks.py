@@ -26,7 +26,7 @@ def modelled_hdd(image: Path, *parameters: str) -> Nbdkit:
     return counted_disk(image, "model=hdd", *parameters)
 
 
-def new_cache(ssd: Path, hdd: object, settings: dict[str, object]) -> Server:
-    """Formats the SSD with 4 KiB blocks. The server has yet to start."""
-    hybridctl("format", "--ssd", ssd, "--hdd", hdd, "--block-size", "4K")
+def new_cache(ssd: Path, hdd: object, settings: dict[str, object], *flags: str) -> Server:
+    """Formats the SSD, with `flags` for hybridctl. The server has yet to start."""
+    hybridctl("format", "--ssd", ssd, "--hdd", hdd, *flags)
     return Server((), None, ssd=ssd, hdd=hdd, **settings)
