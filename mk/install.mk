@@ -22,7 +22,7 @@ HELPER := $(BUILD)/systemd/nbdkit-hybrid-helper
 all: $(HELPER)
 TEST_PROGRAMS += $(HELPER)
 $(HELPER): $(call objects,systemd/helper/*.c) $(CORE)
-	$(LINK) -o $@ $^ -lm
+	$(LINK) -o $@ $^ -lm -lxxhash
 
 # Calls $(1) with the mode, the source and the destination of each installed file.
 define each_installed

@@ -7,6 +7,7 @@
 
 #include "core/server/hold.h"
 #include "core/server/stable_name.h"
+#include "systemd/helper/probe.h"
 #include "systemd/helper/udev.h"
 
 static int print_parameter(const char *name, const char *key, struct error *error) {
@@ -84,6 +85,8 @@ static int run(int count, char **words, struct error *error) {
     return hold_forever(words[1], error);
   if (count == 2 && !strcmp(verb, "unclaimed"))
     return check_unclaimed(words[1], error);
+  if (count == 2 && !strcmp(verb, "probe"))
+    return probe_for_cache(words[1], error);
   if (count == 1 && !strcmp(verb, "identify"))
     return udev_identify(error);
   if (count == 1 && !strcmp(verb, "remember"))

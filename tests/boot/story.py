@@ -88,6 +88,7 @@ def test_five_commands(machine):
     assert f"hdd={BY_ID}hdd1" in machine.run("cat /etc/nbdkit-hybrid/data.conf")
     assert "update-initramfs" in enabled
     assert_hidden(machine, BY_ID + "hdd1")
+    assert machine.run("lsblk -no FSTYPE /dev/vdb") == "nbdkit_hybrid_cache"
     machine.run(f"[ /dev/disk/by-uuid/{DATA_UUID} -ef /dev/hybrid/data ]")
     machine.run(f"mkdir /srv/old; echo UUID={DATA_UUID} /srv/old ext4 nofail 0 0 >>/etc/fstab")
 

@@ -1,19 +1,16 @@
 """A cache that the first release left behind, killed with dirty blocks, opens whole."""
-import tarfile
-
 import pytest
 
 from tests.fixtures import format_1
+from tests.fixtures.archives import unpack
 from tests.support.cache import KEEP_DIRTY
 
 
 @pytest.fixture
 def old_cache(folder, make_cache):
-    with tarfile.open(format_1.ARCHIVE) as archive:
-        for name in "ssd.img", "hdd.img":
-            (folder / name).write_bytes(archive.extractfile(name).read())
-    assert (folder / "hdd.img").read_bytes() == format_1.first_hdd()
-    return make_cache(ssd=folder / "ssd.img", hdd=folder / "hdd.img", formatted=False)
+    ssd, hdd = unpack(format_1.ARCHIVE, folder)
+    assert hdd.read_bytes() == format_1.first_hdd()
+    return make_cache(ssd=ssd, hdd=hdd, formatted=False)
 
 
 def test_the_plugin_serves_every_byte(old_cache):

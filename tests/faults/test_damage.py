@@ -120,7 +120,7 @@ def test_without_either_superblock_the_start_is_refused(cache, at):
 
 def test_an_ssd_that_gives_nothing_back_is_not_left_with_the_only_copy(cache):
     model = populate_and_stop(cache, dirty=False)
-    destroy(cache, Layout(cache.ssd).slots)
+    destroy(cache, Layout(cache.ssd).data)
     server = cache.serve(**KEEP_DIRTY)
     client = server.connect()
     model.read(client, COUNT * BLOCK, CLEAN)

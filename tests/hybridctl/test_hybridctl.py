@@ -62,6 +62,9 @@ def test_help_has_an_example_and_exit_codes(command):
     ("format --ssd a --hdd b c", "unexpected argument 'c'"),
     ("format --ssd a --hdd b --block-size 12K", "4K, 8K"),
     ("format --ssd a --hdd b --block-size 4194308K", "4K, 8K"),
+    ("format --ssd a --hdd b --map-ram 31K", "32K or more"),
+    ("format --ssd a --hdd b --map-ram 0", "32K or more"),
+    ("format --ssd a --hdd b --map-ram 1%", "32K or more"),
     ("check --ssd a --force", "does not take --force"),
     ("drain --control a --force", "stopped cache"),
     ("set --control a policy arc", "KEY=VALUE"),
@@ -100,7 +103,30 @@ def test_format_states_the_ram_and_spares_the_hdd(make_cache):
     before = cache.digests()[1]
     assert re.search(r"takes [\d.]+ MiB of RAM", cache.ctl("format", "--block-size=16kib").stdout)
     assert cache.digests()[1] == before
-    assert stopped_status(cache)["block_size"] == 16 * KIB
+
+
+@pytest.mark.parametrize("flags, entries", [
+    ("--map-ram 32K", 32 * KIB // 40),
+    ("--map-ram 100k --block-size auto", 100 * KIB // 40),
+    ("--block-size 16K", 2048),
+    ("--block-size 16K --map-ram 1G", 2048),
+    ("--block-size 16K --map-ram 40K", 1024),
+    ("--block-size 64K --map-ram 40K", 512),
+])
+def test_the_tighter_limit_sets_the_size_of_the_map(make_cache, flags, entries):
+    cache = make_cache(ssd=32 * MIB, hdd=MIB, formatted=False)
+    said = cache.ctl("format", *flags.split()).stdout
+    status = stopped_status(cache)
+    assert entries * 0.8 < status["map_capacity"] <= entries  # a few are kept spare
+    assert f"up to {status['map_capacity']} entries" in said and status["block_size"] == 4 * KIB
+
+
+@pytest.mark.parametrize("flags", ["", "--map-ram auto", "--map-ram 1T", "--block-size 4K"])
+def test_a_map_needs_no_more_than_an_entry_for_each_block(make_cache, flags):
+    cache = make_cache(ssd=32 * MIB, hdd=MIB, formatted=False)
+    cache.ctl("format", *flags.split())
+    status = stopped_status(cache)
+    assert status["map_capacity"] == status["capacity_blocks"] > 32 * MIB // 4096 / 2
 
 
 def test_format_spares_a_dirty_cache(cache):
@@ -164,6 +190,22 @@ def test_status_tells_whether_the_hdd_is_safe_alone(cache):
     model.verify_image(cache.hdd)
     assert "complete, and safe to use alone" in cache.ctl("status").stdout
     assert stopped_status(cache)["cached_blocks"] == DIRTY_BLOCKS
+
+
+def test_status_shows_the_map_when_that_is_the_fuller(make_cache):
+    cache = make_cache(ssd=32 * MIB, formatted=False)
+    cache.ctl("format", "--map-ram", "32K")
+    server = cache.serve(**KEEP_DIRTY)
+    client = server.connect()
+    client.pwrite(b"long" * (MIB // 4), 0)
+    assert "Map" not in server.ctl("status").stdout
+    for offset in range(MIB, 26 * MIB, 128 * KIB):
+        client.pwrite(b"x" * 4096, offset)
+    status = server.status()
+    line = f"{status['map_entries']} of {status['map_capacity']} entries"
+    assert status["map_entries"] > 200 and line in server.ctl("status").stdout
+    server.stop()
+    assert line in cache.ctl("status").stdout
 
 
 def test_output_that_cannot_be_written_is_a_failure(cache):

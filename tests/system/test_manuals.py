@@ -82,6 +82,8 @@ def complete(typed):
 @pytest.mark.parametrize("typed, offers", [
     ("d", {"drain", "detach"}),
     ("detach --a", {"--abandon-dirty"}),
+    ("format --m", {"--map-ram"}),
+    ("format --map-ram 2", {"256M", "2G"}),
     ("format --block-size 6", {"64K"}),
     ("format --ssd /dev/nul", {"/dev/null"}),
     ("set data dirty", {"dirty-high=", "dirty-low="}),

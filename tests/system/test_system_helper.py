@@ -4,11 +4,17 @@ import re
 
 import pytest
 
-from tests.lab.rig.build import BUILD, ROOT, run
+from tests.fixtures import format_1
+from tests.fixtures.archives import unpack
+from tests.lab.rig.build import BUILD, MIB, ROOT, run
+from tests.lab.rig.images import filled_image, sparse_image
+from tests.support.cache import write_at
 
 HELPER = BUILD / "systemd/nbdkit-hybrid-helper"
 HDD = "disk/by-id/ata-SLOW"
 UDEV_VALUE_BYTES = 1024
+RULE = ROOT / "systemd/63-nbdkit-hybrid.rules.in"
+A_CACHE = {"ID_FS_TYPE": "nbdkit_hybrid_cache", "ID_FS_USAGE": "other"}
 
 
 def links_after_the_rule(folder, links):
@@ -19,7 +25,7 @@ def links_after_the_rule(folder, links):
         **os.environ, "NBDKIT_HYBRID_TEST_ROOT": str(folder), "DEVPATH": "/devices/none/block/sdz",
         "DEVLINKS": " ".join(f"/dev/{link}" for link in links)})
     properties = dict(line.split("=") for line in result.stdout.splitlines())
-    rule = (ROOT / "systemd/63-nbdkit-hybrid.rules.in").read_text()
+    rule = RULE.read_text()
     values = [properties.get(key, "") for key in re.findall(r'SYMLINK\+?="\$env\{(\w+)\}"', rule)]
     kept = " ".join(value for value in values if len(value) < UDEV_VALUE_BYTES).split()
     return kept, result.stderr
@@ -39,6 +45,40 @@ def test_with_too_many_links_the_configured_one_stays_and_the_dropped_are_named(
     kept, complaints = links_after_the_rule(folder, [*shelves(300), HDD])
     dropped = re.findall(r"/dev/(\S+) is dropped", complaints)
     assert dropped and kept + dropped == [HDD, *shelves(300)]
+
+
+def probed(device):
+    """What the rule's command tells udev of the device."""
+    command = re.search(r'IMPORT\{program\}="@helperdir@/helper (.* \$devnode)"', RULE.read_text())
+    words = [device if word == "$devnode" else word for word in command[1].split()]
+    return dict(line.split("=") for line in run(HELPER, *words).stdout.splitlines())
+
+
+def test_an_ssd_is_recognised_from_format_to_detach_even_while_it_serves(make_cache, folder,
+                                                                         loop_device):
+    cache = make_cache(ssd=loop_device(sparse_image(folder / "ssd", 4 * MIB)), formatted=False)
+    assert probed(cache.ssd) == {}
+    cache.ctl("format")
+    server = cache.serve()
+    assert probed(cache.ssd) == A_CACHE and probed(cache.hdd) == {}
+    server.stop()
+    cache.ctl("detach")
+    assert probed(cache.ssd) == {}
+
+
+def test_an_ssd_of_format_1_is_recognised(folder):
+    ssd, _ = unpack(format_1.ARCHIVE, folder)
+    assert probed(ssd) == A_CACHE
+
+
+def test_an_ssd_that_its_second_superblock_would_repair_is_recognised(cache):
+    write_at(cache.ssd, bytes(4096), 0)
+    assert probed(cache.ssd) == A_CACHE
+
+
+@pytest.mark.parametrize("size", [0, 512, 4096, 8192, MIB + 512])
+def test_other_contents_are_no_cache(folder, size):
+    assert probed(filled_image(folder / "disk", size)) == {}
 
 
 def test_a_device_that_cannot_be_opened_is_not_called_free(folder):

@@ -21,6 +21,7 @@ static const struct option flags[FLAGS + 2] = {
     VALUE(FLAG_HDD, "hdd"),
     VALUE(FLAG_HDD_IDENTITY, "hdd-identity"),
     VALUE(FLAG_STATE_DIR, "state-dir"),
+    VALUE(FLAG_MAP_RAM, "map-ram"),
     VALUE(FLAG_BLOCK_SIZE, "block-size"),
     VALUE(FLAG_INTERVAL, "interval"),
     VALUE(FLAG_COUNT, "count"),

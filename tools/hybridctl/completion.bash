@@ -22,6 +22,8 @@ _hybridctl() {
     cur=${cur#*=}
     _filedir
     return
+  elif [[ $prev == --map-ram ]]; then
+    offers="64M 128M 256M 512M 1G 2G 4G 8G"
   elif [[ $prev == --block-size ]]; then
     offers="4K 8K 16K 32K 64K"
   elif [[ $prev =~ ^--(policy|mode|admission)$ ]]; then

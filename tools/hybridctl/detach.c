@@ -20,10 +20,15 @@ static int retire(struct assembly *assembly, struct error *error) {
   return 0;
 }
 
-static int wipe(struct assembly *assembly, struct error *error) {
+/* Abandoned data is not discarded, since the SSD has its only copy. */
+static int wipe(struct assembly *assembly, bool abandons, bool *may_be_readable,
+                struct error *error) {
+  *may_be_readable = true;
   if (interrupted())
     return -EINTR;
-  if (assembly->ssd_is_read_only || cache_wipe(assembly->ssd, error))
+  if (assembly->ssd_is_read_only ||
+      (abandons ? cache_wipe(assembly->ssd, error)
+                : cache_wipe_and_discard(assembly->ssd, may_be_readable, error)))
     return retire(assembly, error);
   if (!assembly->cache)
     return 0;
@@ -35,8 +40,15 @@ static int wipe(struct assembly *assembly, struct error *error) {
   return 0;
 }
 
+static void tell_of_readable_data(const struct assembly *assembly) {
+  printf("Cached data may still be readable on %s.\n%s\n", assembly->ssd->name,
+         assembly->ssd_is_read_only ? "It cannot be erased, so do not pass that SSD on."
+                                    : "Erase it before you pass it on, for example with shred.");
+}
+
 static int drain_and_wipe(struct assembly *assembly, struct error *error) {
   struct check_result found;
+  bool may_be_readable;
   int result = offline_open(assembly, OPEN_TO_WRITE, error);
   if (!result)
     result = offline_drain(assembly, error);
@@ -45,11 +57,14 @@ static int drain_and_wipe(struct assembly *assembly, struct error *error) {
   if (!result)
     result = assembly_stop(assembly, error);
   if (!result)
-    result = wipe(assembly, error);
-  if (!result)
-    printf("Detached: the HDD is complete and safe to use alone%s.\n",
-           assembly->ssd_is_read_only ? "" : ", and the SSD is free");
-  return result;
+    result = wipe(assembly, false, &may_be_readable, error);
+  if (result)
+    return result;
+  printf("Detached: the HDD is complete and safe to use alone%s.\n",
+         assembly->ssd_is_read_only ? "" : ", and the SSD is free");
+  if (may_be_readable)
+    tell_of_readable_data(assembly);
+  return 0;
 }
 
 /* An HDD that is plainly not the cache's means that a name was mistyped. One that cannot be opened
@@ -75,7 +90,8 @@ static int abandon_and_wipe(struct assembly *assembly, struct error *error) {
   if (fflush(stdout) != 0 || ferror(stdout))
     return fail(error, EIO, "cannot write the list of abandoned data (%s), so nothing was wiped",
                 strerror(errno));
-  if ((result = wipe(assembly, error)))
+  bool may_be_readable;
+  if ((result = wipe(assembly, unreadable || list.range_bytes, &may_be_readable, error)))
     return result;
   if (unreadable)
     puts("Detached. The metadata was damaged, so what was abandoned cannot be listed:\n"
@@ -86,6 +102,8 @@ static int abandon_and_wipe(struct assembly *assembly, struct error *error) {
            size_text(list.range_bytes).text);
   else
     puts("Detached. Nothing was dirty, so nothing was abandoned.");
+  if (may_be_readable)
+    tell_of_readable_data(assembly);
   return 0;
 }
 
@@ -112,8 +130,9 @@ const struct command detach_command = {
     .summary = "drain and remove a stopped cache, leaving a plain HDD",
     .help = "Usage: hybridctl detach NAME|--ssd SSD --hdd HDD [--abandon-dirty]\n\n"
             "Drains a stopped cache, verifies the HDD against it, and only then wipes the\n"
-            "cache's signature from the SSD. It is safe to interrupt. An instance that\n"
-            "used the cache is disabled, and its HDD is no longer hidden.\n\n"
+            "cache's signature and has the SSD discard the cached data. It says so if that\n"
+            "data may still be readable. It is safe to interrupt. An instance that used\n"
+            "the cache is disabled, and its HDD is no longer hidden.\n\n"
             "  --ssd, --hdd     the cache's disks\n"
             "  --state-dir DIR  the server's state-dir=, if it had one\n"
             "  --abandon-dirty  LOSES the dirty data: lists it and wipes the cache without\n"

@@ -8,6 +8,7 @@
 #include "core/server/server_memory.h"
 #include "tools/hybridctl/offline.h"
 
+#define LEAST_MAP_RAM (32 * KIB)
 #define LEAST_BLOCK (4 * KIB)
 #define MOST_BLOCK (64 * KIB)
 
@@ -32,17 +33,33 @@ static void describe(const char *name, const struct assembly *assembly,
   printf("Serving it takes %s.\n", memory_to_serve(name, assembly).text);
 }
 
-static int run_format(const struct arguments *arguments) {
-  const char *typed = arguments->flag[FLAG_BLOCK_SIZE];
+static bool is_chosen(const char *typed) {
+  return typed && !same_word(typed, "auto");
+}
+
+static int read_map_limits(const struct arguments *arguments, struct format_request *request) {
+  const char *typed = arguments->flag[FLAG_MAP_RAM];
+  if (is_chosen(typed) &&
+      (!parse_size(typed, &request->map_ram) || request->map_ram < LEAST_MAP_RAM))
+    return complain(EXIT_USAGE, "--map-ram %s is not valid: use a size of 32K or more, such as 1G",
+                    excerpt(typed).text);
+  typed = arguments->flag[FLAG_BLOCK_SIZE];
   uint64_t size = 0;
-  if (typed && !same_word(typed, "auto") &&
+  if (is_chosen(typed) &&
       (!parse_size(typed, &size) || size < LEAST_BLOCK || size > MOST_BLOCK || size & (size - 1)))
     return complain(EXIT_USAGE, "--block-size %s is not valid: use 4K, 8K, 16K, 32K or 64K",
                     excerpt(typed).text);
+  request->block_size = (uint32_t)size;
+  return EXIT_DONE;
+}
+
+static int run_format(const struct arguments *arguments) {
   /* guard_format decides what may be erased, so the engine need not read the old cache again. */
-  struct format_request request = {.block_size = (uint32_t)size, .force = true};
+  struct format_request request = {.force = true};
   struct assembly assembly;
-  int status = offline_prepare(arguments, HDD_REQUIRED, &assembly);
+  int status = read_map_limits(arguments, &request);
+  if (!status)
+    status = offline_prepare(arguments, HDD_REQUIRED, &assembly);
   if (status)
     return status;
 
@@ -67,15 +84,18 @@ static int run_format(const struct arguments *arguments) {
 const struct command format_command = {
     .name = "format",
     .summary = "make an empty cache on an SSD",
-    .help = "Usage: hybridctl format --ssd SSD --hdd HDD [--block-size SIZE] [--force]\n"
-            "       hybridctl format NAME [--block-size SIZE] [--force]\n\n"
+    .help = "Usage: hybridctl format --ssd SSD --hdd HDD [--map-ram SIZE] [--force]\n"
+            "       hybridctl format NAME [--map-ram SIZE] [--force]\n\n"
             "Erases the SSD, makes it an empty cache for the HDD, and states the RAM that\n"
             "serving will take, with NAME's settings or else the defaults. The HDD keeps\n"
             "its data and is never written. A refused format writes nothing.\n\n"
             "  --ssd SSD          a block device or file\n"
             "  --hdd HDD          a block device, file or NBD URI\n"
-            "  --block-size SIZE  4K, 8K, 16K, 32K or 64K; larger blocks take less RAM\n"
-            "                     (default: chosen for the SSD's size)\n"
+            "  --map-ram SIZE     the most RAM for the map of what is cached, from 32K up.\n"
+            "                     A small map holds fewer scattered pieces (default: 1% of\n"
+            "                     the SSD, up to 2G, and less if RAM is short)\n"
+            "  --block-size SIZE  4K, 8K, 16K, 32K or 64K: give the map one entry for each\n"
+            "                     SIZE of the SSD. With --map-ram, the smaller map wins\n"
             "  --state-dir DIR    the state-dir= of the SSD's old cache, if it had one\n"
             "  --force            LOSES what the SSD holds: a filesystem, a partition table,\n"
             "                     a disk image, unknown data, or a cache that is dirty or\n"
@@ -86,6 +106,7 @@ const struct command format_command = {
             "  hybridctl format --ssd /dev/nvme0n1 --hdd /dev/sdb\n\n"
             "Exit status: 0 formatted, 1 failed or refused, 2 bad usage, 3 refused because\n"
             "the old cache is damaged.\n",
-    .flags = TAKES_DISKS | TAKES(FLAG_STATE_DIR) | TAKES(FLAG_BLOCK_SIZE) | TAKES(FLAG_FORCE),
+    .flags = TAKES_DISKS | TAKES(FLAG_STATE_DIR) | TAKES(FLAG_MAP_RAM) | TAKES(FLAG_BLOCK_SIZE) |
+             TAKES(FLAG_FORCE),
     .run = run_format,
 };

@@ -74,6 +74,12 @@ static void print_contents(FILE *out, const struct cache_status *status) {
   fprintf(out, LABEL "%s of %s (%s), in blocks of %s\n", "Cached",
           size_text(status->cached_blocks * block).text, size_text(capacity * block).text,
           share_text(status->cached_blocks, capacity).text, size_text(block).text);
+  /* Without this line, a cache whose map is full would seem to evict with room to spare. */
+  if ((double)status->map_entries * (double)capacity >
+      (double)status->cached_blocks * (double)status->map_capacity)
+    fprintf(out, LABEL "%" PRIu64 " of %" PRIu64 " entries (%s): it fills before the SSD\n", "Map",
+            status->map_entries, status->map_capacity,
+            share_text(status->map_entries, status->map_capacity).text);
   fprintf(out, LABEL "%s (%s of the cache)\n", "Dirty",
           size_text(status->dirty_blocks * block).text,
           share_text(status->dirty_blocks, capacity).text);
