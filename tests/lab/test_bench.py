@@ -69,7 +69,7 @@ def test_a_filled_map_is_a_true_cache(folder):
     with Server(ssd=ssd, hdd=hdd) as cache:
         assert cache.status()["map_entries"] == cache.status()["capacity_blocks"] == entries
         cache.stop()
-    hybridctl("check", "--ssd", ssd, "--hdd", hdd)
+    assert "No damage found" in hybridctl("check", "--ssd", ssd, "--hdd", hdd).stdout
 
 
 def test_the_chart_keeps_a_trace_name_as_text():

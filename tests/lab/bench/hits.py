@@ -49,8 +49,9 @@ def main() -> None:
     with scratch_folder() as folder:
         floor_image, ssd, hdd = (filled_image(folder / name, length) for name, length in
                                  (("floor", size), ("ssd", 2 * size), ("hdd", size)))
-        # Idle cleaning would run during the floor's turns, and slow it.
-        with (new_cache(ssd, hdd, {"idle_delay": 0, **dict(args.settings)}) as cache,
+        # Idle cleaning would run during the floor's turns, and slow it. Without --force, an SSD
+        # that is larger than its HDD and full of noise looks like a mistake.
+        with (new_cache(ssd, hdd, {"idle_delay": 0, **dict(args.settings)}, "--force") as cache,
               Nbdkit(BUILD / "tests/lab/rig/floor.so", f"file={floor_image}") as floor):
             cache.warm(size)
             print(f"Hits on {args.mib} MiB with policy={cache.status()['policy']}: requests a "

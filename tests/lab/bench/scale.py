@@ -101,7 +101,7 @@ def time_start(folder: Path, args: argparse.Namespace, blocks: int) -> Start:
             reading = seconds_to_read(ssd, metadata)
             seconds, cpu = seconds_to_start(cache), cpu_seconds(cache)
             rounds.append(Start(cache.status()["map_entries"], seconds, cpu, reading))
-    return Start(*map(median, zip(*rounds)))
+    return Start._make(median(column) for column in zip(*rounds))
 
 
 def start(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
