@@ -92,6 +92,12 @@ def cache(make_cache):
     return make_cache(filled=True)
 
 
+@pytest.fixture(params=["4K", "32K"], ids=["short entries", "long entries"])
+def block_size(request):
+    """Runs a test with an entry for each block, and again with a map that is too small for that."""
+    return request.param
+
+
 @pytest.fixture
 def loop_device(cleanup):
     """loop_device(image, *losetup_flags) gives a block device, or skips the test."""

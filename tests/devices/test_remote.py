@@ -130,9 +130,9 @@ def test_an_ignored_trim_settles_what_a_failed_write_left(make_cache, launch, im
     assert_same(read_at(image, len(data), offset), data)
 
 
-def test_a_write_through_to_a_dirty_block_outlasts_a_failed_sync(make_cache, launch, image, folder):
+def test_a_write_through_keeps_a_dirty_block_until_a_good_sync(make_cache, launch, image, folder):
     model = Model(image)
-    remote = launch(scripted_disk(image, flush="[ ! -e broken ] && ! rm fuse 2>/dev/null"))
+    remote = launch(scripted_disk(image, flush="[ ! -e broken ]"))
     server = make_cache(hdd=remote.uri).serve(**KEEP_DIRTY)
     client, offset = server.connect(), 2 * MIB + 64 * KIB
     model.write(client, 4 * KIB, offset)
@@ -140,7 +140,10 @@ def test_a_write_through_to_a_dirty_block_outlasts_a_failed_sync(make_cache, lau
     (folder / "broken").touch()
     server.set(mode="writethrough")
     server.wait_status(lambda status: status["hdd_errors"] >= 4)
-    (folder / "broken").rename(folder / "fuse")
+    assert_fails(client.pwrite, bytes(4 * KIB), offset)
+    assert server.status()["dirty_blocks"] == 1
+    model.read(client, 4 * KIB, offset)
+    (folder / "broken").unlink()
     model.write(client, 4 * KIB, offset)
     assert server.status()["dirty_blocks"] == 0
     model.verify_image(image)

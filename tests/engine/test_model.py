@@ -4,6 +4,7 @@ import concurrent.futures
 import pytest
 
 from tests.lab.rig.build import KIB, MIB
+from tests.lab.rig.layout import Layout
 from tests.support.cases import extremes
 from tests.support.model import Model
 
@@ -17,11 +18,12 @@ def connections(server):
 @pytest.mark.parametrize("block_size", extremes("4K", "8K", "16K", "32K", "64K"))
 def test_every_mode_in_turn_over_a_full_disk_of_odd_size(make_cache, block_size):
     cache = make_cache(ssd=8 * MIB, hdd=20 * MIB + 3 * 512, block_size=block_size, filled=True)
+    assert (Layout(cache.ssd).longest_entry > 4 * KIB) == (block_size != "4K")
     model = Model(cache.hdd)
     for mode in ("writeback", "writethrough", "writeback", "writearound", "writeback",
                  "passthrough", "writeback"):
         server = cache.serve(mode=mode, policy="lru")
-        assert server.status()["block_size"] == int(block_size[:-1]) * KIB
+        assert server.status()["map_capacity"] <= 8 * MIB // (int(block_size[:-1]) * KIB)
         model.verify(server.connect())
         model.exercise(connections(server), requests=120)
         assert server.status()["checksum_errors"] == 0
@@ -40,8 +42,8 @@ def test_every_mode_in_turn_over_a_full_disk_of_odd_size(make_cache, block_size)
     {"policy": "lru", "buffers": 4, "flushers": 4, "dirty_high": 1, "dirty_low": 0},
     {"policy": "lru", "sequential": "64K", "read_around": "64K"},
 ], ids=str)
-def test_settings_do_not_change_the_data(make_cache, settings):
-    cache = make_cache(ssd=8 * MIB, hdd=24 * MIB + 512, filled=True)
+def test_settings_do_not_change_the_data(make_cache, block_size, settings):
+    cache = make_cache(ssd=8 * MIB, hdd=24 * MIB + 512, block_size=block_size, filled=True)
     model, server = Model(cache.hdd), cache.serve(**settings)
     model.exercise(connections(server), requests=250)
     model.verify(server.connect())
@@ -51,7 +53,8 @@ def test_settings_do_not_change_the_data(make_cache, settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"ram": "1M"}, {"mode": "writethrough"}], ids=str)
-def test_clients_that_fight_over_blocks_see_whole_sectors(cache, settings):
+def test_clients_that_fight_over_blocks_see_whole_sectors(make_cache, block_size, settings):
+    cache = make_cache(hdd=4 * MIB, block_size=block_size, filled=True)
     server = cache.serve(policy="lru", dirty_high=0, dirty_low=0, **settings)
     length = 16 * KIB
     server.connect().pwrite(bytes(length), MIB)

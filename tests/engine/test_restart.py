@@ -14,6 +14,11 @@ from tests.support.model import Model
 SECTOR = 512
 
 
+@pytest.fixture
+def cache(make_cache, block_size):
+    return make_cache(hdd=24 * MIB, block_size=block_size, filled=True)
+
+
 def content(sector, version):
     return struct.pack("<QQ", sector, version) * (SECTOR // 16) if version else bytes(SECTOR)
 
@@ -60,9 +65,9 @@ class Writer:
 
 
 @pytest.mark.concurrent
-def test_killing_under_load_loses_no_flushed_write(make_cache):
+def test_killing_under_load_loses_no_flushed_write(make_cache, block_size):
     size, kills = 12 * MIB, 6 if SANITIZER else 50
-    cache = make_cache(ssd=8 * MIB, hdd=size)
+    cache = make_cache(ssd=8 * MIB, hdd=size, block_size=block_size)
     share = size // SECTOR // 3
     writers = [Writer(range(index * share, (index + 1) * share)) for index in range(3)]
     chance = random.Random(1)
@@ -82,7 +87,8 @@ def test_killing_under_load_loses_no_flushed_write(make_cache):
             for job in load:
                 job.result()
             status = server.start().status()
-            assert status["cached_blocks"] > status["capacity_blocks"] // 2
+            assert (status["cached_blocks"] > status["capacity_blocks"] // 2
+                    or status["map_entries"] > status["map_capacity"] // 2)
             data = server.connect().pread(size, 0)
             for writer in writers:
                 writer.verify(data)

@@ -35,17 +35,19 @@ def pages_by_age(cache, journal):
 
 
 @pytest.mark.parametrize("block_size", ["4K", "64K"])
-@pytest.mark.parametrize("first_touch", ["read", "partial write"])
+@pytest.mark.parametrize("first_touch", ["read", "write of bytes", "write of a sector"])
 def test_a_damaged_clean_block_comes_from_the_hdd(make_cache, block_size, first_touch):
     cache = make_cache(hdd=16 * MIB, block_size=block_size, filled=True)
     model, server = populate(cache)
     damage_cached_copy(cache, model, CLEAN + BLOCK)
     client = server.connect()
-    if first_touch == "partial write":
-        model.write(client, 512, CLEAN + BLOCK + 1024)
+    if first_touch != "read":
+        model.write(client, 512 if "sector" in first_touch else 100, CLEAN + BLOCK + 1024)
     for _ in range(2):
         model.read(client, COUNT * BLOCK, CLEAN)
-    assert server.status()["checksum_errors"] == 1
+    # A long entry gives up a whole block to a sector, so that damage is dropped unread.
+    is_unread = (block_size, first_touch) == ("64K", "write of a sector")
+    assert server.status()["checksum_errors"] == (not is_unread)
     server.drain()
     model.verify_image(cache.hdd)
 
@@ -63,8 +65,12 @@ def test_a_damaged_dirty_block_alone_is_eio_until_overwritten(cache, when):
         client = server.connect()
         for length, offset in (BLOCK, bad), (512, bad + 1024), (COUNT * BLOCK, DIRTY):
             assert_fails(client.pread, length, offset)
-        # Merging a sector into it would give the damage a fresh checksum.
-        assert_fails(client.pwrite, bytes(512), bad + 1024)
+        # Merging bytes into it would give the damage a fresh checksum. A sector needs no merge.
+        assert_fails(client.pwrite, bytes(511), bad + 1024)
+        model.write(client, 512, bad + 2048)
+        model.read(client, 512, bad + 2048)
+        for offset in bad, bad + 1536, bad + 2560:
+            assert_fails(client.pread, 512, offset)
         model.read(client, 5 * BLOCK, DIRTY)
         model.read(client, (COUNT - 6) * BLOCK, bad + BLOCK)
         assert server.status()["checksum_errors"] > 0
@@ -148,7 +154,7 @@ def test_either_copy_of_the_journal_is_repaired_from_the_other(cache, first):
 
 def test_a_page_damaged_in_both_journals_is_never_a_silent_rollback(cache):
     model = populate_and_stop(cache)
-    journals = Layout(cache.ssd).journals
+    journals = Layout(cache.ssd).rings
     intact = cache.ssd.read_bytes()
     refusals = 0
     for page in pages_by_age(cache, journals[0])[-30:]:
@@ -174,7 +180,7 @@ def test_without_either_journal_the_start_is_refused(cache):
 
 
 @pytest.mark.parametrize("copies", [(0, 1), (0,), (1,)], ids=str)
-@pytest.mark.parametrize("field, value", [(16, 2), (20, 1 << 31)], ids=["version", "feature"])
+@pytest.mark.parametrize("field, value", [(16, 3), (20, 1 << 31)], ids=["version", "feature"])
 def test_a_format_from_the_future_is_left_alone(cache, copies, field, value):
     xxh3 = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
     xxh3.argtypes = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64]
@@ -226,7 +232,7 @@ def test_wholesale_damage_does_not_flood_the_log(cache):
 @pytest.mark.parametrize("pages", [2, 8])
 def test_an_end_destroyed_in_both_journals_is_not_taken_for_a_torn_tail(cache, pages):
     populate_and_stop(cache)
-    journals = Layout(cache.ssd).journals
+    journals = Layout(cache.ssd).rings
     for page in pages_by_age(cache, journals[0])[-pages:]:
         for journal in journals:
             destroy(cache, journal[page:page + PAGE])

@@ -60,6 +60,44 @@ def test_a_server_stays_within_the_stated_ram(cache, threads, connections, lock_
     assert buffers < memory(server, "VmHWM") <= with_one + (connections - 1) * further
 
 
+def large_cache(make_cache, ssd_size, map_ram):
+    cache = make_cache(ssd=ssd_size, hdd=8192 * GIB, formatted=False)
+    cache.ctl("format", "--map-ram", map_ram)
+    return cache
+
+
+@pytest.mark.unsanitized
+def test_the_map_takes_its_ram_as_it_fills_unless_memory_is_locked(make_cache):
+    cache = large_cache(make_cache, 256 * GIB, "512M")
+    server = cache.serve(buffers=4)
+    promised, empty = server.status()["memory_bytes"], memory(server, "VmRSS")
+    assert promised > 384 * MIB and empty < 64 * MIB
+    client = server.connect()
+    for offset in range(0, 16 * MIB, MIB):
+        client.cache(MIB, offset)
+    assert server.status()["map_entries"] and memory(server, "VmRSS") < promised / 2
+    server.stop()
+    server = serve_or_skip(cache, buffers=4, lock_memory="on")
+    assert memory(server, "VmRSS") > promised * 0.9
+
+
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("ssd_size, map_ram", [
+    (4096 * GIB, 32 * KIB), (4 * GIB, 2 * MIB), (4 * GIB, 40 * MIB), (4096 * GIB, 256 * MIB)])
+def test_the_ram_that_grows_with_the_ssd_stays_within_map_ram(make_cache, ssd_size, map_ram):
+    def measure(cache):
+        server = serve_or_skip(cache, buffers=4, lock_memory="on")
+        found = server.status()["memory_bytes"], memory(server, "RssAnon")
+        server.stop()
+        return found
+
+    base = measure(large_cache(make_cache, GIB, "32K"))
+    promised, taken = measure(large_cache(make_cache, ssd_size, map_ram))
+    # The smallest maps also get smaller buffers for commits and cleaning.
+    allowed = map_ram + 2 * MIB
+    assert promised - base[0] <= allowed and taken - base[1] <= allowed
+
+
 @pytest.mark.unsanitized
 def test_a_threads_stack_has_no_room_for_a_huge_page(cache):
     server = cache.serve(flags=["-t", 64])
@@ -93,10 +131,11 @@ def test_format_of_an_instance_counts_its_settings_and_those_of_the_unit(cache, 
 
 
 @pytest.mark.unsanitized
-def test_format_names_the_block_size_that_would_fit(folder):
+def test_format_names_the_map_that_would_fit(folder):
     ssd, hdd = sparse_image(folder / "ssd", 256 * GIB), sparse_image(folder / "hdd", 512 * GIB)
-    result = run("prlimit", f"--as={GIB * 3 // 4}", HYBRIDCTL, "format", "--ssd", ssd, "--hdd", hdd,
-                 "--block-size", "4K", check=False)
+    command = "prlimit", f"--as={GIB * 3 // 4}", HYBRIDCTL, "format", "--ssd", ssd, "--hdd", hdd
+    result = run(*command, "--block-size", "4K", check=False)
     assert result.returncode == 1
-    assert "needs 2.0 GiB of RAM" in result.stderr and "--block-size 16K" in result.stderr
+    assert re.search(r"needs 2\.\d GiB of RAM", result.stderr)
     assert ssd.stat().st_blocks == 0
+    run(*command, *re.search(r"--map-ram \d+M", result.stderr)[0].split())

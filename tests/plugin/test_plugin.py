@@ -70,7 +70,7 @@ def test_the_export_offers_all_of_nbd(make_cache):
         assert getattr(client, f"can_{ability}")(), ability
     assert not client.is_rotational() and not client.is_read_only()
     assert client.get_block_size(nbd.SIZE_MINIMUM) == 1
-    assert client.get_block_size(nbd.SIZE_PREFERRED) == 16 * KIB
+    assert client.get_block_size(nbd.SIZE_PREFERRED) == 4 * KIB
 
 
 def test_a_failed_request_reaches_the_log(cache):

@@ -136,8 +136,9 @@ def replay(cache, folder, policy, mode, write_share):
 @pytest.mark.parametrize("policy", POLICIES)
 def test_device_hits_equal_the_simulators(small, folder, policy):
     device, simulator = replay(small, folder, policy, "writethrough", 0.2)
-    # The device makes hzt's background moves later than the simulator does.
-    assert device == pytest.approx(simulator, rel=0.05 if policy == "hzt" else 0)
+    # The device makes hzt's background moves later than the simulator does. Under auto, its
+    # collector drops cold blocks rather than move them.
+    assert device == pytest.approx(simulator, rel=0.05 if policy in ("hzt", "auto") else 0)
 
 
 @pytest.mark.parametrize("policy", ["lru", "clean-clock", "gcrfp"])
