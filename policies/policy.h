@@ -9,6 +9,8 @@
  *
  * On the device other calls may come between those of one miss, an admitted block may never be
  * inserted, and policy_evict may be called while the policy holds fewer than `capacity` blocks.
+ * A slot there may also hold a run of neighbours, or part of a block. The policy then knows it by
+ * its first block, which two slots may share.
  */
 #pragma once
 
@@ -45,12 +47,17 @@ struct policy_config {
   char admission[POLICY_NAME_SIZE]; /* "" or "default": the policy's own */
   enum favor favor;
   struct policy_tunables tunables;
-  uint32_t capacity;    /* blocks that the cache holds when it is full */
+  uint32_t capacity;    /* the most slots that are in use at once */
+  uint64_t space;       /* the blocks that fit, if that is more than `capacity` */
   uint32_t slots;       /* slot numbers are below this; at least `capacity` */
   uint64_t disk_blocks; /* the HDD's size; memory never depends on it */
   uint32_t block_size;
   bool write_back; /* an admitted write spares the HDD a write */
 };
+
+static inline uint64_t policy_space(const struct policy_config *config) {
+  return config->space > config->capacity ? config->space : config->capacity;
+}
 
 struct policy_info {
   const char *name, *alias, *summary;
@@ -91,7 +98,7 @@ void policy_adopt(struct policy *policy, slot_no slot);
 /* Forgets a block that left for another reason than eviction. */
 void policy_remove(struct policy *policy, slot_no slot);
 /* The block in `from` now lives in `to`, and keeps its place in the order of eviction. During the
- * call, block_of must give that block for both slots. */
+ * call, block_of must still answer for `from`. For `to` it may give a neighbour. */
 void policy_move(struct policy *policy, slot_no from, slot_no to);
 /* The RAM tier served this access, and no disk saw it. */
 void policy_absorbed(struct policy *policy, block_no block, enum access access);
@@ -109,9 +116,9 @@ bool policy_next_migration(struct policy *policy, struct migration *migration);
  * would make a fixed policy behave unlike its name. */
 bool policy_tunes_itself(const struct policy *policy);
 /* Blocks read around a miss wait in a RAM buffer of this size, and reach the SSD only if used. */
-static inline uint32_t read_buffer_blocks(uint32_t capacity, uint32_t block_size) {
+static inline uint32_t read_buffer_blocks(uint64_t space, uint32_t block_size) {
   uint32_t most = 8 * 1024 * 1024 / block_size;
-  return capacity / 4 < most ? capacity / 4 + 1 : most;
+  return space / 4 < most ? (uint32_t)space / 4 + 1 : most;
 }
 
 /* The aligned window, in blocks, worth reading on a read miss; 1 for the block alone. */

@@ -15,6 +15,7 @@ struct policy_config policy_config_for(const struct options *options, const stru
       .favor = options->favor,
       .tunables = options->tunables,
       .capacity = (uint32_t)layout->capacity.entries,
+      .space = layout_capacity_blocks(layout),
       .slots = layout->slots,
       .disk_blocks = max_u64(1, hdd_size / BLOCK_BYTES),
       .block_size = BLOCK_BYTES,

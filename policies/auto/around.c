@@ -17,7 +17,7 @@ struct fetched_window {
 
 void around_setup(struct around *around, const struct policy_config *config, struct arena *arena) {
   around->block_size = config->block_size ? config->block_size : 4096;
-  around->buffer_blocks = read_buffer_blocks(config->capacity, around->block_size);
+  around->buffer_blocks = read_buffer_blocks(policy_space(config), around->block_size);
   around->chosen = 1;
   for (unsigned size = 0; size < AROUND_SIZES; size++) {
     uint32_t blocks = kibibytes[size] * 1024 / around->block_size;

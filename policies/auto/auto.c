@@ -77,10 +77,11 @@ static void auto_setup(void *state, const struct rule_env *env, struct arena *ar
   self->zone_blocks = blocks_in(ZONE_BYTES, config.block_size);
   self->short_blocks = blocks_in(SHORT_RUN_BYTES, config.block_size);
 
-  self->sampling = config.capacity / TRIAL_BLOCKS + 1;
-  if (self->sampling < LEAST_SAMPLING && config.capacity >= TRIAL_BLOCKS)
+  uint64_t space = policy_space(&config);
+  self->sampling = (uint32_t)(space / TRIAL_BLOCKS + 1);
+  if (self->sampling < LEAST_SAMPLING && space >= TRIAL_BLOCKS)
     self->sampling = LEAST_SAMPLING;
-  uint32_t capacity = config.capacity > self->sampling ? config.capacity / self->sampling : 1;
+  uint32_t capacity = space > self->sampling ? (uint32_t)(space / self->sampling) : 1;
   for (unsigned index = 0; index < PLANS; index++)
     trial_setup(&self->trials[index], &config, capacity, plan_at(index), arena);
   /* Until the trials have seen enough, favor=endurance starts with the plan that admits least. */

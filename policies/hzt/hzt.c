@@ -224,7 +224,13 @@ static void hzt_remove(void *state, slot_no slot) {
 static void hzt_move(void *state, slot_no from, slot_no to) {
   struct hzt *hzt = state;
   hzt->slot_histories[to] = hzt->slot_histories[from];
-  ring_replace(ring_of(hzt, zone_of_slot(hzt, to), to), hzt->slot_links, from, to);
+  struct zone *zone = zone_of_slot(hzt, from);
+  if (zone == zone_of_slot(hzt, to)) {
+    ring_replace(ring_of(hzt, zone, to), hzt->slot_links, from, to);
+  } else {
+    unlink_slot(hzt, zone, from);
+    link_slot(hzt, zone_of_slot(hzt, to), to, hzt->slot_histories[from].place);
+  }
   queue_move(&hzt->recency, from, to);
 }
 

@@ -11,10 +11,11 @@ static slot_no oldest_unpromoted(struct two_queues *queues, uint32_t patience) {
 }
 
 static slot_no find_victim(struct two_queues *queues, uint32_t patience) {
-  const struct rule_env *env = queues->env;
-  uint64_t small_length = env_share(env, env->config.tunables.s3fifo_small);
+  /* A cache of long entries is full with fewer slots than its capacity. */
+  double small_length = queues->env->config.tunables.s3fifo_small *
+                        (queues->rings[SMALL].count + queues->rings[MAIN].count);
   slot_no slot = NO_SLOT;
-  if (queues->rings[MAIN].count + small_length > env->config.capacity)
+  if (!queues->rings[SMALL].count || queues->rings[SMALL].count + 1 <= small_length)
     slot = two_queues_oldest_unused(queues, MAIN, patience);
   if (slot == NO_SLOT)
     slot = oldest_unpromoted(queues, patience);

@@ -54,6 +54,8 @@ void report(struct cache *cache, const struct outcome *outcome) {
 #define X(name, help) add_count(line, #name, status.counters.name);
   CACHE_COUNTERS(X)
 #undef X
+  add_count(line, "cached_blocks", status.cached_blocks);
+  add_count(line, "map_entries", status.map_entries);
   json_object_object_add(line, "policy_choice", json_object_new_string(status.policy_choice));
   json_object *threads = add_object(line, "threads");
   for (int i = 0; i < MOST_CAUSES && *account.causes[i].thread; i++)

@@ -7,9 +7,8 @@ static uint32_t workspace_blocks(const struct layout *layout) {
 }
 
 static uint64_t read_buffer_bytes(const struct layout *layout) {
-  uint64_t capacity = layout->slots ? layout_capacity_blocks(layout) : UINT32_MAX;
-  return (uint64_t)read_buffer_blocks((uint32_t)min_u64(capacity, UINT32_MAX), BLOCK_BYTES) *
-         BLOCK_BYTES;
+  uint64_t space = layout->slots ? layout_capacity_blocks(layout) : UINT64_MAX;
+  return (uint64_t)read_buffer_blocks(space, BLOCK_BYTES) * BLOCK_BYTES;
 }
 
 size_t requests_memory(const struct layout *layout, const struct options *options) {

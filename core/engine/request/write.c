@@ -70,8 +70,11 @@ static bool wants_ssd(struct writing *writing, const struct piece *piece,
   if ((writing->mode != MODE_WRITEBACK && writing->mode != MODE_WRITETHROUGH) ||
       writing->chunk.bypass)
     return false;
-  return found->cached || (counts && policy_admit(residency_policy(writing->requests->residency),
-                                                  entry_first_block(&piece->entry), ACCESS_WRITE));
+  /* A block is admitted once, however many requests it takes to write it. */
+  block_no block = entry_first_block(&piece->entry);
+  if (found->cached || (entry_is_packed(&piece->entry) && map_has_block(writing->requests->map, block)))
+    return true;
+  return counts && policy_admit(residency_policy(writing->requests->residency), block, ACCESS_WRITE);
 }
 
 static void count_and_hit(struct writing *writing, sector_mask run, const struct overlaps *found,
