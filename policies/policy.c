@@ -211,6 +211,11 @@ void policy_move(struct policy *policy, slot_no from, slot_no to) {
     CALL(policy->replacement, move, from, to);
 }
 
+bool policy_is_worth_a_copy(const struct policy *policy, slot_no slot) {
+  return !policy->replacement.rule.is_worth_a_copy ||
+         CALL(policy->replacement, is_worth_a_copy, slot);
+}
+
 bool policy_next_migration(struct policy *policy, struct migration *migration) {
   return policy->replacement.rule.next_migration &&
          CALL(policy->replacement, next_migration, migration);

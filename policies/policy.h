@@ -100,6 +100,8 @@ void policy_remove(struct policy *policy, slot_no slot);
 /* The block in `from` now lives in `to`, and keeps its place in the order of eviction. During the
  * call, block_of must still answer for `from`. For `to` it may give a neighbour. */
 void policy_move(struct policy *policy, slot_no from, slot_no to);
+/* The device has to copy this clean slot, or else lose it. Whether it is worth the wear. */
+bool policy_is_worth_a_copy(const struct policy *policy, slot_no slot);
 /* The RAM tier served this access, and no disk saw it. */
 void policy_absorbed(struct policy *policy, block_no block, enum access access);
 

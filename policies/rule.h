@@ -38,6 +38,7 @@ struct rule {
   /* Optional for a replacement. If `insert` is NULL, `adopt` is called in its place. */
   void (*insert)(void *state, slot_no slot, enum access access);
   bool (*next_migration)(void *state, struct migration *migration);
+  bool (*is_worth_a_copy)(const void *state, slot_no slot); /* if NULL, every slot is */
   uint32_t (*read_around)(const void *state);
   void (*explain)(const void *state, char *text, size_t size);
 };

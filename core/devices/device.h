@@ -63,6 +63,8 @@ struct device {
   const char *name; /* for messages */
   uint64_t size;
   bool is_remote; /* a lost link takes unsynced writes with it */
+  /* An image file that keeps its space. A discard frees nothing there, and slows the next write. */
+  bool is_preallocated;
 };
 
 static inline void io_set_results(struct io *batch, size_t count, int result) {

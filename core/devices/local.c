@@ -271,13 +271,14 @@ int local_open(struct device **device, const struct open_request *request, struc
   local->fd = local->data_fd = fd;
   local->data_end = (uint64_t)size;
   struct aligned_device *aligned = &local->aligned;
-  aligned->device = (struct device){&local_ops, local->name, (uint64_t)size, false};
+  aligned->device = (struct device){.ops = &local_ops, .name = local->name, .size = (uint64_t)size};
   aligned->ops = &local_aligned_ops;
   aligned->unit = aligned->buffer_unit = 1;
   aligned->clear_unit = COMMON_BLOCK;
   aligned->is_read_only = request->is_read_only;
   choose_io_path(local, &file, request);
   clearer_init(&local->clearer, fd, &file, local->data_fd == fd);
+  aligned->device.is_preallocated = local->clearer.is_preallocated;
   *device = &aligned->device;
   return 0;
 }

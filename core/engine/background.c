@@ -28,6 +28,7 @@ static void run_committer(void *argument) {
     if (clock_now() >= due) {
       due = clock_now() + COMMIT_PERIOD;
       store_seal(cache->store); /* Rule 5 */
+      store_patrol(cache->store, true);
       judge_thrashing(cache);
     } else if (store_is_piling_up(cache->store)) {
       store_commit(cache->store);
@@ -77,12 +78,10 @@ static void run_collector(void *argument) {
   lock(&cache->common);
   while (!cache->common.stopping) {
     uint64_t next = store_discard(cache->store);
-    if (store_wants_collection(cache->store)) {
-      residency_collect(cache->residency);
+    if (residency_tidy(cache->residency))
       cleaner_nudge(cache->cleaner);
-    } else if (!cache->common.stopping) {
+    else if (!cache->common.stopping)
       condition_wait(&cache->common.space_wanted, &cache->common.mutex, next);
-    }
   }
   unlock(&cache->common);
 }

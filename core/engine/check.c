@@ -82,6 +82,8 @@ int cache_check(struct cache *cache, bool compare, const struct observer *observ
                               compare && hdd, observer, .result = result};
   int failure = check_all(&checking, cleaner_begin_selecting(cache->cleaner));
   cleaner_end_selecting(cache->cleaner);
+  while (!failure && store_patrol(cache->store, false))
+    continue;
   workspace_give(&cache->common.batch_pool, checking.workspace);
   unlock(&cache->common);
   if (failure == -EINTR)

@@ -85,7 +85,8 @@ static int write_cache(struct device *ssd, struct device *hdd, const struct layo
     result = cache_wipe(ssd, error);
   if (result)
     return result;
-  discard_data(ssd, layout, clock_now() + PATIENCE_WITH_DISCARDS);
+  if (!ssd->is_preallocated)
+    discard_data(ssd, layout, clock_now() + PATIENCE_WITH_DISCARDS);
   result = store_format(ssd, layout, &samples);
   if (!result)
     result = superblock_store(ssd, layout, 3);

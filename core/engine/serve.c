@@ -102,11 +102,7 @@ int cache_stop(struct cache *cache) {
   int result = flush(cache);
   volume_rehash(cache->volume, 0);
   volume_resample(cache->volume);
-  /* The first commits what is left, and the second seals that. */
-  for (int i = 0; i < 2 && store_in_service(cache->store); i++) {
-    int seal_result = store_seal(cache->store);
-    result = result ? result : seal_result;
-  }
+  int close_result = store_in_service(cache->store) ? store_close(cache->store) : 0;
   unlock(&cache->common);
-  return result;
+  return result ? result : close_result;
 }

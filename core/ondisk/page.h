@@ -37,6 +37,7 @@ struct page_header {
   uint16_t changes;
   uint16_t drafted; /* how many of its first changes a draft has synced already */
   uint32_t draft;   /* counts the drafts of this page from 1; 0 for the page itself */
+  bool is_last;     /* the cache was stopped, so no draft follows in this epoch */
   uint32_t slice;   /* which part of the table it carries */
   uint32_t history; /* how many pages before it are needed to describe the whole cache */
 };

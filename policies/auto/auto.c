@@ -194,6 +194,12 @@ static void auto_adopt(void *state, slot_no slot) {
   placement_insert(state, slot);
 }
 
+/* What is on the small queue with no hit would soon be evicted anyway. */
+static bool auto_is_worth_a_copy(const void *state, slot_no slot) {
+  struct queue_tag tag = ((const struct automatic *)state)->placement.queues.tags[slot];
+  return tag.queue == MAIN || tag.uses;
+}
+
 static uint32_t auto_read_around(const void *state) {
   return around_blocks(&((const struct automatic *)state)->around);
 }
@@ -231,6 +237,7 @@ const struct rule auto_rule = {
     .adopt = auto_adopt,
     .remove = two_queues_remove,
     .move = two_queues_move,
+    .is_worth_a_copy = auto_is_worth_a_copy,
     .read_around = auto_read_around,
     .explain = auto_explain,
 };

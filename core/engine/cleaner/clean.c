@@ -37,10 +37,8 @@ void cleaner_await_claims(struct cleaner *cleaner, struct span span) {
     await_progress(cleaner->common);
 }
 
-bool clean_may_take(const struct cleaner *cleaner, tile_no tile) {
-  struct span span = span_of_sectors(tile, ALL_SECTORS);
-  return !is_claimed(cleaner, span) &&
-         !ranges_write_hdd(&cleaner->common->ranges, span); /* Rule 10 */
+bool clean_has_claimed(const struct cleaner *cleaner, tile_no tile) {
+  return is_claimed(cleaner, span_of_sectors(tile, ALL_SECTORS));
 }
 
 /* The mark tells these entries, and what later writes leave of them, from newer ones. Nobody can

@@ -26,12 +26,12 @@ static bool above(const struct cleaner *cleaner, uint64_t percent) {
 
 static bool pressure_starts(const struct cleaner *cleaner) {
   return above(cleaner, cleaner->common->options.dirty_high) || cleaner->waiting ||
-         residency_doomed_above(cleaner->residency, DOOMED_PRESSING);
+         is_short_of_places(cleaner);
 }
 
 static bool pressure_ends(const struct cleaner *cleaner) {
   return !above(cleaner, cleaner->common->options.dirty_low) && !cleaner->waiting &&
-         !residency_doomed_above(cleaner->residency, DOOMED_FEW);
+         !residency_doomed_above(cleaner->residency, DOOMED_FEW) && !is_short_of_places(cleaner);
 }
 
 void cleaner_nudge(struct cleaner *cleaner) {

@@ -36,6 +36,11 @@ static inline struct amount cleanable(const struct cleaner *cleaner) {
   return amount_minus(map_totals(cleaner->map)->dirty, map_totals(cleaner->map)->damaged);
 }
 
+static inline bool is_short_of_places(const struct cleaner *cleaner) {
+  return residency_doomed_above(cleaner->residency, DOOMED_PRESSING) ||
+         residency_awaits_cleaning(cleaner->residency);
+}
+
 static inline bool sweep_queue_has_ended(const struct cleaner *cleaner) {
   return cleaner->queue.next >= cleaner->queue.count;
 }
@@ -44,8 +49,7 @@ static inline bool sweep_queue_has_ended(const struct cleaner *cleaner) {
 void flusher_note_attempt(struct cleaner *cleaner, int result, uint32_t cleaned);
 /* May wait. Cleans the next batch. Unless `thorough`, it leaves blocks that are being rewritten. */
 int sweep_step(struct cleaner *cleaner, bool thorough, uint32_t *cleaned);
-/* Whether a flusher may take this tile into its batch. */
-bool clean_may_take(const struct cleaner *cleaner, tile_no tile);
+bool clean_has_claimed(const struct cleaner *cleaner, tile_no tile);
 /* May wait. Writes back the workspace's parts, which ascend, and counts the blocks now clean. */
 int clean_parts(struct cleaner *cleaner, struct workspace *workspace, uint32_t count,
                 uint32_t *cleaned);

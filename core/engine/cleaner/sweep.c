@@ -45,10 +45,13 @@ struct survey_of_tile {
 static struct survey_of_tile survey_tile(struct cleaner *cleaner, tile_no tile) {
   struct survey_of_tile survey = {0};
   struct overlaps found;
-  map_find(cleaner->map, tile, clean_may_take(cleaner, tile) ? ALL_SECTORS : 0, &found);
+  map_find(cleaner->map, tile, clean_has_claimed(cleaner, tile) ? 0 : ALL_SECTORS, &found);
   for (const slot_no *slot = found.slots; slot < found.slots + found.count; slot++) {
     unsigned marks = map_marks(cleaner->map, *slot);
     if (marks & (MARK_DAMAGED | MARK_WITHDRAWN))
+      continue;
+    struct span span = span_of_sectors(tile, map_sectors(cleaner->map, *slot));
+    if (ranges_write_hdd(&cleaner->common->ranges, span)) /* Rule 10 */
       continue;
     survey.usable |= map_sectors(cleaner->map, *slot);
     if (map_state(cleaner->map, *slot) != STATE_DIRTY)
@@ -73,9 +76,7 @@ static bool is_due(const struct cleaner *cleaner, const struct batch *batch, til
                    struct survey_of_tile survey) {
   bool is_near = batch->count &&
                  (tile - batch->workspace->parts[batch->count - 1].tile) * TILE_BYTES <= SHORT_HOP;
-  return survey.has_doomed ||
-         (survey.has_settled &&
-          (is_near || !residency_doomed_above(cleaner->residency, DOOMED_PRESSING)));
+  return survey.has_doomed || (survey.has_settled && (is_near || !is_short_of_places(cleaner)));
 }
 
 /* A bridge joins two runs into one write, by rewriting the clean sectors between them. After a

@@ -3,9 +3,10 @@
 
 #define LONGEST_CACHED_STREAM (4 * MIB)
 #define SEEK_WORTHY_WRITE (256 * KIB) /* large enough to bear a seek of its own */
-#define SMALLEST_BULK_WRITE (64 * KIB)
 #define STREAK 128
 #define STREAK_PENALTY 32
+#define BULKY_WEIGHT 8 /* a long request says as much as this many short ones */
+#define READ_PENALTY 4
 
 static uint64_t capacity_bytes(const struct requests *requests) {
   return requests->common->layout.capacity.sectors * SECTOR_BYTES;
@@ -19,8 +20,8 @@ static uint64_t bypass_threshold(const struct requests *requests) {
   return clamp_u64(capacity_bytes(requests) / 64, MIB, LONGEST_CACHED_STREAM);
 }
 
-static void extend_streak(uint32_t *streak, bool fits) {
-  *streak = fits ? *streak + (*streak < 2 * STREAK)
+static void extend_streak(uint32_t *streak, bool fits, uint64_t weight) {
+  *streak = fits ? (uint32_t)min_u64(*streak + weight, 2 * (uint64_t)STREAK)
                  : *streak - (uint32_t)min_u64(*streak, STREAK_PENALTY);
 }
 
@@ -66,13 +67,27 @@ static bool should_bypass(const struct requests *requests, const struct chunk *c
   return is_bulk_write(requests, chunk);
 }
 
+/* Long requests count as adjacent in any order, since they are put back in order for the HDD. Among
+ * reads, even the writes of a stream would each cost a seek. */
+static void update_streaks(struct requests *requests, const struct chunk *chunk, enum access access,
+                           struct stream_place place) {
+  uint64_t distance =
+      max_u64(chunk->offset, requests->last_end) - min_u64(chunk->offset, requests->last_end);
+  bool is_bulky = chunk->length >= SMALLEST_BULK_WRITE;
+  extend_streak(&requests->adjacent_streak,
+                distance <= (is_bulky ? REORDERED_REQUESTS * chunk->length : 0),
+                is_bulky ? BULKY_WEIGHT : 1);
+  requests->last_end = chunk->offset + chunk->length;
+  if (access == ACCESS_WRITE)
+    extend_streak(&requests->stream_streak, place.behind, 1);
+  else
+    requests->stream_streak -= (uint32_t)min_u64(requests->stream_streak, READ_PENALTY);
+}
+
 void chunk_classify(struct requests *requests, struct chunk *chunk, enum access access) {
   struct stream_place place =
       streams_note(&requests->streams, access, chunk->offset, chunk->length);
-  extend_streak(&requests->adjacent_streak, chunk->offset == requests->last_end);
-  requests->last_end = chunk->offset + chunk->length;
-  if (access == ACCESS_WRITE)
-    extend_streak(&requests->stream_streak, place.behind);
+  update_streaks(requests, chunk, access, place);
 
   chunk->bypass = should_bypass(requests, chunk, access, place);
   chunk->repeat = place.continues && chunk->offset % BLOCK_BYTES;

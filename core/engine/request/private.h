@@ -35,6 +35,7 @@ struct chunk {
   uint64_t behind; /* bytes of the stream that it continues */
 };
 
+#define SMALLEST_BULK_WRITE (64 * KIB)
 #define MOST_TILES_IN_A_CHUNK (LARGEST_CHUNK / TILE_BYTES + 1)
 
 /* What a read wants from the HDD in one tile. What it wants from the SSD is in the tile's part. */

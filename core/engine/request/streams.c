@@ -2,7 +2,6 @@
 
 #include "core/base/util.h"
 
-#define REORDERED_REQUESTS 32 /* how far a request may overtake its stream */
 #define LONG_STREAM MIB
 #define NONE TRACKED_STREAMS
 

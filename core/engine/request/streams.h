@@ -3,6 +3,7 @@
 
 #include "policies/policy.h"
 
+#define REORDERED_REQUESTS 32 /* how far a request may overtake its stream */
 #define TRACKED_STREAMS 32
 #define PAST_STREAMS 512
 

@@ -72,9 +72,11 @@ static bool wants_ssd(struct writing *writing, const struct piece *piece,
     return false;
   /* A block is admitted once, however many requests it takes to write it. */
   block_no block = entry_first_block(&piece->entry);
-  if (found->cached || (entry_is_packed(&piece->entry) && map_has_block(writing->requests->map, block)))
+  if (found->cached ||
+      (entry_is_packed(&piece->entry) && map_has_block(writing->requests->map, block)))
     return true;
-  return counts && policy_admit(residency_policy(writing->requests->residency), block, ACCESS_WRITE);
+  return counts &&
+         policy_admit(residency_policy(writing->requests->residency), block, ACCESS_WRITE);
 }
 
 static void count_and_hit(struct writing *writing, sector_mask run, const struct overlaps *found,
@@ -182,8 +184,11 @@ static int write_to_hdd(struct writing *writing) {
                            &exposure);
   int result = overwrite_commit(requests, &exposure);
   uint64_t failed_syncs = requests->hdd->failed_syncs;
-  if (!result)
-    result = volume_write(requests->volume, writing->workspace->batch, transfers, BY_CLIENT);
+  struct io *batch = writing->workspace->batch;
+  if (!result && writing->chunk.bypass && transfers == 1 && batch->length >= SMALLEST_BULK_WRITE)
+    result = volume_write_in_order(requests->volume, batch);
+  else if (!result)
+    result = volume_write(requests->volume, batch, transfers, BY_CLIENT);
   if (result || !exposure.is_dirty)
     return result;
   if (!requests->hdd->is_remote)

@@ -86,6 +86,7 @@ static void adopt(struct residency *residency, slot_no slot) {
 /* Returns whether the slot was leaving. */
 static bool stop_leaving(struct residency *residency, slot_no slot) {
   slot_set_remove(&residency->sets[EXPELLED], slot);
+  slot_set_remove(&residency->sets[EVACUATED], slot);
   if (!slot_set_remove(&residency->sets[DOOMED], slot))
     return slot_set_remove(&residency->sets[SPENT], slot);
   residency->doomed = amount_minus(residency->doomed, amount_of(residency, slot));
@@ -184,7 +185,7 @@ void residency_drop_spoiled(struct residency *residency, const struct part *part
       residency_drop(residency, found.slots[i]);
 }
 
-void residency_evict(struct residency *residency, slot_no slot) {
+static void evict(struct residency *residency, slot_no slot) {
   unrank(residency, slot);
   if (is_dirty(residency, slot)) {
     start_leaving(residency, slot);
@@ -195,6 +196,17 @@ void residency_evict(struct residency *residency, slot_no slot) {
   map_retire(residency->map, slot);
 }
 
+void residency_evacuate(struct residency *residency, slot_no slot) {
+  evict(residency, slot);
+  if (is_dirty(residency, slot))
+    slot_set_add(&residency->sets[EVACUATED], slot);
+}
+
+/* Damaged entries never become clean. */
+bool residency_awaits_cleaning(const struct residency *residency) {
+  return residency->sets[EVACUATED].count > map_totals(residency->map)->damaged.entries;
+}
+
 bool residency_expel(struct residency *residency, block_no block) {
   struct overlaps found;
   map_find(residency->map, block / TILE_BLOCKS, sectors_of_block(block), &found);
@@ -202,7 +214,7 @@ bool residency_expel(struct residency *residency, block_no block) {
   for (const slot_no *slot = found.slots; slot < found.slots + found.count; slot++) {
     if (is_busy(residency, *slot) || !slot_set_has(&residency->sets[RANKED], *slot))
       continue;
-    residency_evict(residency, *slot);
+    evict(residency, *slot);
     if (is_dirty(residency, *slot))
       slot_set_add(&residency->sets[EXPELLED], *slot);
     any = true;
@@ -211,10 +223,11 @@ bool residency_expel(struct residency *residency, block_no block) {
 }
 
 void residency_mark_clean(struct residency *residency, slot_no slot) {
-  bool is_expelled = slot_set_has(&residency->sets[EXPELLED], slot);
+  bool is_expelled = slot_set_has(&residency->sets[EXPELLED], slot) ||
+                     slot_set_has(&residency->sets[EVACUATED], slot);
   map_make_clean(residency->map, slot);
   if (is_expelled && !is_busy(residency, slot))
-    residency_evict(residency, slot);
+    evict(residency, slot);
   else if (stop_leaving(residency, slot))
     start_leaving(residency, slot);
 }
@@ -254,7 +267,7 @@ enum place residency_reserve(struct residency *residency, struct piece *piece,
     if (victim == NO_SLOT)
       return residency->doomed.entries > totals->damaged.entries ? PLACE_AFTER_CLEANING
                                                                  : PLACE_NONE;
-    residency_evict(residency, victim);
+    evict(residency, victim);
   }
   residency->reserved = amount_plus(residency->reserved, needed);
   piece->place = needed;
@@ -267,25 +280,21 @@ void residency_cancel(struct residency *residency, struct piece *piece) {
   piece->entry.state = STATE_EMPTY;
 }
 
-void residency_end_write(struct residency *residency, struct workspace *workspace, uint32_t count) {
-  store_end_write(residency->store, workspace, count);
-  for (uint32_t i = 0; i < count; i++)
-    residency_cancel(residency, &workspace->pieces[i]);
-}
-
 /* Takes the piece's sectors from all entries but one that loses all it has, and returns that one.
- * A moved entry goes whole, since the pieces that follow bring the rest of it. */
+ * It passes its standing on, so one that has had a hit is preferred. A moved entry goes whole,
+ * since the pieces that follow bring the rest of it. */
 static slot_no make_way(struct residency *residency, const struct overlaps *found,
                         sector_mask sectors, enum arrival arrival) {
+  const slot_no *end = found->slots + found->count;
+  sector_mask taken = arrival == ARRIVES_MOVED ? ALL_SECTORS : sectors;
   slot_no replaced = NO_SLOT;
-  for (const slot_no *slot = found->slots; slot < found->slots + found->count; slot++) {
-    struct entry old = map_entry(residency->map, *slot);
-    sector_mask taken = arrival == ARRIVES_MOVED ? entry_run(&old) : sectors;
-    if (replaced == NO_SLOT && !(entry_sectors(&old) & ~taken))
+  for (const slot_no *slot = found->slots; slot < end; slot++)
+    if (!(map_sectors(residency->map, *slot) & ~taken) &&
+        (replaced == NO_SLOT || map_marks(residency->map, *slot) & MARK_USED))
       replaced = *slot;
-    else
+  for (const slot_no *slot = found->slots; slot < end; slot++)
+    if (*slot != replaced)
       residency_cut(residency, *slot, taken);
-  }
   return replaced;
 }
 

@@ -61,6 +61,9 @@ void residency_mark_clean(struct residency *residency, slot_no slot);
 bool residency_is_doomed(const struct residency *residency, slot_no slot);
 bool residency_doomed_above(const struct residency *residency, enum doomed_share share);
 
-/* May wait. Does the collector's next piece of work, which may doom entries. False if that changed
- * nothing. */
-bool residency_collect(struct residency *residency);
+/* Whether the collector is waiting for dirty entries that it has doomed. */
+bool residency_awaits_cleaning(const struct residency *residency);
+
+/* May wait. Does the next piece of collecting or merging, which may doom entries. False if none is
+ * due. */
+bool residency_tidy(struct residency *residency);

@@ -61,6 +61,9 @@ static int move_anchor(struct store *store) {
                                 (uint32_t)min_u64(room, end - at) * PAGE_BYTES, 0};
     result = write_batch(store, batch, JOURNAL_COPIES); /* Rule 15 */
   }
+  /* A start trusts the blanks ahead of an anchor, and the mirror behind it. */
+  if (!result)
+    result = sync_ssd(store); /* Rule 15 */
   anchor_put(layout, journal->pages, anchor);
   for (int copy = 0; copy < JOURNAL_COPIES; copy++)
     batch[copy] = (struct io){journal->pages, anchor_offset(layout, copy), PAGE_BYTES, 0};
@@ -121,6 +124,7 @@ static void build_page(struct store *store, uint32_t index) {
       .changes = (uint16_t)min_u64(journal->change_count - first, page_most_changes(layout)),
       .drafted = (uint16_t)(index ? 0 : journal->drafted),
       .draft = journal->is_draft ? journal->drafts + 1 : 0,
+      .is_last = journal->is_closing,
   };
   for (uint32_t i = 0; i < header.changes; i++)
     page_put_change(layout, page, i, &journal->changes[first + i]);
@@ -141,7 +145,8 @@ static void cut(struct store *store, bool may_draft) {
                           journal->changes + *count);
   journal->backlog = totals->changed;
   journal->submitted = (uint32_t)max_u64(1, divide_up(*count, page_most_changes(store->layout)));
-  journal->is_draft = may_draft && journal->submitted == 1 && !journal->backlog;
+  journal->is_draft =
+      may_draft && !journal->is_closing && journal->submitted == 1 && !journal->backlog;
   for (uint32_t index = 0; index < journal->submitted; index++)
     build_page(store, index);
   packing_submit(store);
@@ -205,7 +210,7 @@ static bool has_changes(const struct store *store) {
   return map_totals(store->map)->changed || store->samples_changed || store->packing.count;
 }
 
-enum pass { PASS_QUICK, PASS_SEALING, PASS_OPENING };
+enum pass { PASS_QUICK, PASS_SEALING, PASS_FORCED };
 
 /* Commits until one cut has taken every change. The caller has set `busy`. */
 static int run_pass(struct store *store, enum pass kind) {
@@ -214,7 +219,7 @@ static int run_pass(struct store *store, enum pass kind) {
   uint64_t pass = ++journal->passes_begun;
   int result = journal->submitted ? submit(store) : 0;
   bool more =
-      has_changes(store) || kind == PASS_OPENING || (kind == PASS_SEALING && journal->unsealed);
+      has_changes(store) || kind == PASS_FORCED || (kind == PASS_SEALING && journal->unsealed);
   for (; more && !result; more = journal->backlog)
     result = commit_once(store, kind == PASS_QUICK);
   journal->backlog = false;
@@ -253,22 +258,33 @@ void journal_resume(struct store *store, const struct page_header *last) {
 /* This is never a draft, which would overwrite one that recovery may need again. */
 int journal_open_epoch(struct store *store) {
   store->journal.busy = true;
-  return leave(store, run_pass(store, PASS_OPENING));
+  return leave(store, run_pass(store, PASS_FORCED));
 }
 
-int store_seal(struct store *store) {
+static int seal(struct store *store, bool is_closing) {
   struct journal *journal = &store->journal;
   while (journal->busy)
     await_progress(store->common);
   if (store->common->ssd_failed)
     return -EIO;
   journal->busy = true;
-  int result = run_pass(store, PASS_SEALING);
+  journal->is_closing = is_closing;
+  int result = run_pass(store, is_closing ? PASS_FORCED : PASS_SEALING);
   if (!result)
     result = mirror(store);
   if (!result && journal->needs_sync)
     result = sync_ssd(store);
   return leave(store, result);
+}
+
+int store_seal(struct store *store) {
+  return seal(store, false);
+}
+
+/* The first commits what is left, and the second seals that. */
+int store_close(struct store *store) {
+  int result = seal(store, false);
+  return result ? result : seal(store, true);
 }
 
 bool store_is_piling_up(const struct store *store) {

@@ -1,5 +1,5 @@
-/* What the store's files share. Each calls only later ones: store, resume, recover, scan,
- * checkpoint, load, write, journal, packing, space, health. */
+/* What the store's files share. Each calls only later ones: store, resume, recover, patrol,
+ * scan, checkpoint, load, write, journal, packing, space, health. */
 #pragma once
 
 #include "core/engine/store/store.h"
@@ -25,6 +25,8 @@ struct journal {
   bool backlog;  /* the pass needs several commits, and new writes wait so that it can end */
   bool unsealed; /* the last commit changed something */
   bool needs_sync;
+  bool is_closing;                     /* no draft will follow in this epoch */
+  uint64_t unverified, unverified_end; /* pages whose copy B the start has not read */
 };
 
 /* Where the next page of a head goes. Both count pages from the start of the data. */
@@ -43,6 +45,7 @@ struct space {
   struct cursor heads[OPEN_SEGMENTS];
   struct slot_set sets[SEGMENT_SETS];
   uint32_t next_segment;
+  uint32_t rounds; /* of choosing victims */
   uint32_t credit; /* steps that the collector may take unasked */
   uint64_t discard_at;
 };

@@ -74,28 +74,31 @@ static bool is_new_entry(const struct recovery *recovery, const struct change *c
 
 /* Takes back all that the last commit did to a tile's dirty data. Clean entries that it retired are
  * not brought back, since the HDD has their data, or newer data. */
-static void roll_back_tile(struct recovery *recovery, tile_no tile) {
+static sector_mask roll_back_tile(struct recovery *recovery, tile_no tile) {
   struct map *map = recovery->store->map;
   const struct change *end = recovery->tail + recovery->tail_count;
+  sector_mask undone = 0;
   for (const struct change *change = recovery->tail; change < end; change++)
-    if (change->entry.tile == tile && is_new_entry(recovery, change))
+    if (change->entry.tile == tile && is_new_entry(recovery, change)) {
+      undone |= change->is_fresh ? entry_sectors(&change->entry) : 0;
       map_retire(map, change->slot);
+    }
   for (const struct change *change = recovery->tail; change < end; change++)
     if (change->entry.tile == tile && change->entry.state == STATE_EMPTY &&
         change->previous == STATE_DIRTY)
       map_reinstate(map, change->slot, &change->entry); /* Rule 5 */
+  return undone;
 }
 
-/* Returns the blocks that were torn. */
+/* Returns the blocks that are taken back. */
 static uint32_t undo_torn(struct recovery *recovery, const struct part *part) {
   struct overlaps found;
   map_find(recovery->store->map, part->tile, part->spoiled, &found);
   for (uint32_t i = 0; i < found.count; i++)
     if (map_state(recovery->store->map, found.slots[i]) == STATE_CLEAN)
       map_retire(recovery->store->map, found.slots[i]);
-  if (part->lost)
-    roll_back_tile(recovery, part->tile);
-  return sectors_count_blocks(part->spoiled | part->lost);
+  return sectors_count_blocks((found.cached & ~found.dirty) |
+                              (part->lost ? roll_back_tile(recovery, part->tile) : 0));
 }
 
 /* A commit and the data that it names share one sync, so a crash can leave the records without the
@@ -126,6 +129,39 @@ static int verify_tail(struct recovery *recovery, struct error *error) {
              "%u blocks of the last commit on %s were torn, and keep their earlier contents", torn,
              recovery->store->ssd->name);
   return 0;
+}
+
+static int rewrite_or_undo(struct recovery *recovery, const struct change *change) {
+  struct store *store = recovery->store;
+  const struct entry *entry = &change->entry;
+  size_t skipped = entry->address % PAGE_SECTORS;
+  uint32_t pages = (uint32_t)divide_up(skipped + entry_length(entry), PAGE_SECTORS);
+  uint64_t offset = data_page_offset(store, entry->address / PAGE_SECTORS);
+  int result = scan_transfer(store, false, recovery->buffer, pages, offset);
+  if (result)
+    return result;
+  block_sums sums;
+  if (entry_checksum(entry, store->layout->id, recovery->buffer + skipped * SECTOR_BYTES, sums) ==
+      entry->checksum)
+    return scan_transfer(store, true, recovery->buffer, pages, offset); /* Rule 5 */
+  if (entry->state == STATE_DIRTY)
+    roll_back_tile(recovery, entry->tile);
+  else
+    map_retire(store->map, change->slot);
+  return 0;
+}
+
+/* A discarded page whose write was lost may read right once, as zeroes or as what it held before,
+ * and differently later. Only writing it makes it stay. */
+int recover_rewrite_tail(struct recovery *recovery) {
+  if (recovery->sealed || !recovery->tail_count)
+    return 0;
+  int result = 0;
+  for (const struct change *change = recovery->tail;
+       change < recovery->tail + recovery->tail_count && !result; change++)
+    if (change->is_fresh && is_new_entry(recovery, change))
+      result = rewrite_or_undo(recovery, change);
+  return result ? result : scan_sync(recovery->store);
 }
 
 /* Counts the pages that have only one good copy. Copy B is written later than copy A, so pages past

@@ -50,10 +50,14 @@ static inline const struct sighting *sighting_of(const struct recovery *recovery
 /* Each may wait. */
 int scan_transfer(struct store *store, bool write, uint8_t *buffer, uint32_t pages,
                   uint64_t offset);
+int scan_sync(struct store *store);
 int scan_find_end(struct recovery *recovery, struct error *error);
 /* Reads and verifies some pages from `sequence` on into the buffer, and says how many. Fails with
  * -EBADMSG if the first is in neither copy. */
 int scan_read_run(struct recovery *recovery, uint64_t sequence, uint32_t *count);
+
+/* May wait. Writes the data of an unsealed last commit again, and syncs. */
+int recover_rewrite_tail(struct recovery *recovery);
 
 int scan_damaged(const struct recovery *recovery, uint64_t sequence, struct error *error);
 int scan_unreadable(const struct recovery *recovery, int result, struct error *error);

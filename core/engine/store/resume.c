@@ -2,13 +2,6 @@
 #include "core/engine/store/recovery.h"
 #include "core/ondisk/superblock.h"
 
-static int sync_ssd(struct store *store) {
-  unlock(store->common);
-  int result = device_sync(store->ssd);
-  lock(store->common);
-  return result;
-}
-
 static int write_superblocks(struct store *store, unsigned copies) {
   unlock(store->common);
   int result = copies ? superblock_store(store->ssd, store->layout, copies) : 0;
@@ -33,7 +26,7 @@ static int blank_unused_ruins(struct recovery *recovery) {
                                page_offset(layout, copy, at));
         wrote = true;
       }
-  return wrote && !result ? sync_ssd(recovery->store) : result;
+  return wrote && !result ? scan_sync(recovery->store) : result;
 }
 
 /* Gives the copies whose bits are set the pages that they lack. */
@@ -79,7 +72,7 @@ static int convert(struct recovery *recovery, unsigned damaged_superblocks) {
   unsigned first = damaged_superblocks == 2 ? 2 : 1;
   int result = repair_copies(recovery, 1); /* Rule 16 */
   if (!result)
-    result = sync_ssd(store);
+    result = scan_sync(store);
   if (!result)
     result = write_checkpoint(store, 1);
   if (!result)
@@ -102,7 +95,9 @@ static int resume(struct recovery *recovery) {
     store->journal.anchor = recovery->last.sequence;
   /* The new epoch comes before the repairs. A repair may copy the old last commit to copy B, which
    * seals it, and a crash at that moment would leave its torn blocks trusted and uncorrected. */
-  int result = journal_open_epoch(store); /* Rule 6 */
+  int result = recover_rewrite_tail(recovery);
+  if (!result)
+    result = journal_open_epoch(store); /* Rule 6 */
   return result ? result : repair_copies(recovery, BOTH_COPIES);
 }
 

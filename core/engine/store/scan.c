@@ -12,6 +12,13 @@ int scan_transfer(struct store *store, bool write, uint8_t *buffer, uint32_t pag
   return result == -ENODATA ? -EIO : result;
 }
 
+int scan_sync(struct store *store) {
+  unlock(store->common);
+  int result = device_sync(store->ssd);
+  lock(store->common);
+  return result;
+}
+
 static int read_pages(const struct recovery *recovery, uint8_t *buffer, uint32_t pages,
                       uint64_t offset) {
   return scan_transfer(recovery->store, false, buffer, pages, offset);
@@ -158,7 +165,9 @@ static bool lost_its_end(const struct recovery *recovery) {
   uint64_t last = recovery->last.sequence;
   if (is_garbage_in_both(recovery, last + 1) && is_garbage_in_both(recovery, last + 2))
     return true;
-  for (uint32_t i = 1; i <= recovery->scan_count; i++) {
+  /* Further on, a long ring may still hold what the SSD had before `format`. */
+  uint32_t reach = ring_is_short(&recovery->layout) ? recovery->scan_count : ANCHOR_REACH / 2;
+  for (uint32_t i = 1; i <= reach; i++) {
     const struct sighting *seen = place_of(recovery, last + i);
     if (!seen->copies && seen->ruined_sequence == last + i && (i > 1 || seen->ruin_has_changes))
       return true;
@@ -166,18 +175,25 @@ static bool lost_its_end(const struct recovery *recovery) {
   return false;
 }
 
-/* A draft of any later page than the next shows that pages are missing. */
+/* A draft of any later page than the next shows that pages are missing. One that cannot be read
+ * may hold flushed writes, unless the cache was stopped, or the first place shows that the next
+ * page has had no draft. */
 static int find_draft(struct recovery *recovery, struct error *error) {
   const struct layout *layout = &recovery->layout;
   struct page_header next = {.epoch = recovery->last.epoch,
                              .sequence = recovery->last.sequence + 1};
+  bool has_none = recovery->last.is_last;
   for (int copy = 0; copy < JOURNAL_COPIES && layout->version > 1; copy++) {
     struct page_header header;
     int result = read_pages(recovery, recovery->buffer, 1, draft_offset(layout, copy));
-    if (result)
+    if (result && !has_none)
       return scan_unreadable(recovery, result, error);
-    if (!page_verify(layout, recovery->buffer, &header) || is_newer(&next, &header))
+    if (result || !page_verify(layout, recovery->buffer, &header))
       continue;
+    if (is_newer(&next, &header)) {
+      has_none = true;
+      continue;
+    }
     if (is_newer(&header, &next))
       return scan_damaged(recovery, next.sequence, error);
     if (header.draft > recovery->draft_header.draft) {
@@ -221,6 +237,10 @@ int scan_find_end(struct recovery *recovery, struct error *error) {
     if (place_of(recovery, last->sequence + i)->unreadable)
       return scan_unreadable(recovery, -EIO, error);
   recovery->first = last->sequence - max_u64(last->history, last->index);
+  if (!was_scanned(recovery, recovery->first)) {
+    store->journal.unverified = recovery->first;
+    store->journal.unverified_end = store->journal.anchor;
+  }
   return find_draft(recovery, error);
 }
 

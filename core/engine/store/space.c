@@ -38,6 +38,11 @@ uint32_t space_available(struct store *store, enum head head) {
   return head == HEAD_MOVED ? count : count - (uint32_t)min_u64(count, RESERVED_SEGMENTS);
 }
 
+bool store_has_room_to_move(struct store *store) {
+  const struct cursor *head = &store->space.heads[HEAD_MOVED];
+  return space_available(store, HEAD_MOVED) || head->next < head->end;
+}
+
 static bool is_short_of_segments(struct store *store) {
   return free_segments(store) <
          RESERVED_SEGMENTS + layout_chunk_segments(store->layout) + whole_segments(store) / 64;
@@ -78,7 +83,7 @@ bool store_wants_collection(struct store *store) {
 /* From 0 for a segment that is nearly empty. FULLNESS_STEPS if it cannot be a victim now. */
 static unsigned fullness(const struct store *store, uint32_t segment) {
   uint64_t bytes = (uint64_t)map_segment_use(store->map, segment).sectors * SECTOR_BYTES;
-  if (!bytes || slot_set_has(&store->space.sets[TRIED], segment))
+  if (!bytes || (store->space.rounds % 2 && slot_set_has(&store->space.sets[TRIED], segment)))
     return FULLNESS_STEPS;
   for (const struct cursor *head = store->space.heads; head < store->space.heads + OPEN_SEGMENTS;
        head++)
@@ -88,9 +93,14 @@ static unsigned fullness(const struct store *store, uint32_t segment) {
                            FULLNESS_STEPS - 1);
 }
 
-/* Finding the victims' entries takes a scan of the map, so a large cache takes many at once. */
+/* Finding the victims' entries takes a scan of the map, so a large cache takes many at once.
+ *
+ * A victim may keep an entry that was in use just then, and must be tried again. But some can never
+ * be emptied, and must not hide the rest. So every other round passes over those that were tried.
+ */
 bool store_choose_victims(struct store *store) {
   struct space *space = &store->space;
+  space->rounds++;
   uint32_t counts[FULLNESS_STEPS + 1] = {0}, left = store->layout->segments / 128 + 1;
   for (uint32_t segment = 0; segment < store->layout->segments; segment++)
     counts[fullness(store, segment)]++;
@@ -98,7 +108,8 @@ bool store_choose_victims(struct store *store) {
   for (; limit < FULLNESS_STEPS - 1 && counts[limit] < left; limit++)
     left -= counts[limit];
   slot_set_clear(&space->sets[VICTIMS]);
-  for (uint32_t segment = 0; segment < store->layout->segments; segment++) {
+  for (uint32_t i = 0; i < store->layout->segments; i++) {
+    uint32_t segment = (space->next_segment + i) % store->layout->segments;
     unsigned step = fullness(store, segment);
     if (step > limit || (step == limit && !left))
       continue;
@@ -119,7 +130,7 @@ bool store_is_victim(const struct store *store, uint32_t segment) {
  * ends, and so it takes a small part of those that are free. */
 uint64_t store_discard(struct store *store) {
   struct slot_set *set = emptied(store);
-  if (!set->count || !store_in_service(store))
+  if (!set->count || !store_in_service(store) || store->ssd->is_preallocated)
     return NEVER;
   uint64_t began = clock_now(), size = store->layout->segment_bytes;
   if (began < store->space.discard_at)

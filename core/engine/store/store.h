@@ -52,10 +52,11 @@ int store_await_slots(struct store *store, uint32_t count);
 /* Whether the collector should work ahead of the writers now. Each yes uses up some of what the
  * writers have earned it, so that a cache that is left alone comes to rest. */
 bool store_wants_collection(struct store *store);
-/* Chooses the next segments to empty, which are those with the least in them. False if every one
- * has been tried; the next call starts over. */
+/* Chooses the next segments to empty, which are those with the least in them. False if there is
+ * none. */
 bool store_choose_victims(struct store *store);
 bool store_is_victim(const struct store *store, uint32_t segment);
+bool store_has_room_to_move(struct store *store);
 /* May wait. Discards some free segments if that is due, and returns when to call again. */
 uint64_t store_discard(struct store *store);
 
@@ -65,6 +66,11 @@ uint64_t store_discard(struct store *store);
 int store_commit(struct store *store);
 /* May wait. Commits, or seals the last commit if nothing has changed, and then mirrors. */
 int store_seal(struct store *store);
+/* May wait. Seals, and notes that the cache was stopped. */
+int store_close(struct store *store);
+/* May wait. A start reads most of a long journal from one copy only. This verifies the next few
+ * pages of the other, and counts the damaged ones as repairs. False when none is left. */
+bool store_patrol(struct store *store, bool may_repair);
 /* Whether a commit now would spare writers a wait for one. */
 bool store_is_piling_up(const struct store *store);
 /* Wakes the committer if so. */

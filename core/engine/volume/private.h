@@ -1,5 +1,5 @@
-/* What the volume's files share. Each calls only later ones: volume, recognise, identity, sync,
- * samples. */
+/* What the volume's files share. Each calls only later ones: order, volume, recognise, identity,
+ * sync, samples. */
 #pragma once
 
 #include <stdalign.h>
@@ -28,6 +28,15 @@ struct volume {
   bool syncing, retrying;
   uint32_t yielding; /* flushers that wait for the clients to leave */
   uint64_t used_at;  /* by a request */
+
+  struct order {
+    uint64_t end;    /* of the stream's writes that have been sent */
+    uint64_t latest; /* the offset of the one that arrived last */
+    struct queued_write *queue;
+    uint32_t batches; /* in flight */
+    uint32_t patience;
+    struct condition changed;
+  } order;
 
   struct samples samples;
   struct {

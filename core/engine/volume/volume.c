@@ -15,6 +15,7 @@ struct volume *volume_create(struct common *common, struct map *map, struct stor
   volume->map = map;
   volume->store = store;
   volume->hdd = hdd;
+  condition_init(&volume->order.changed);
   if (hdd)
     volume->view = (struct volume_view){hdd->name, hdd->size, .is_remote = hdd->is_remote};
   return volume;

@@ -32,6 +32,8 @@ const struct volume_view *volume_view(const struct volume *volume);
 
 int volume_read(struct volume *volume, uint8_t *buffer, uint64_t offset, uint64_t length);
 int volume_write(struct volume *volume, struct io *batch, size_t count, enum writer writer);
+/* For a client's write that is part of a long stream, and whose range is locked. */
+int volume_write_in_order(struct volume *volume, struct io *io);
 int volume_erase(struct volume *volume, uint64_t offset, uint64_t length, enum erasure erasure,
                  unsigned zero_flags);
 /* Called without the mutex. As a device's `extent`. */

@@ -30,7 +30,8 @@ bool v1_layout_decode(const uint8_t *page, struct layout *layout) {
   layout->spare_slots = get_u32(page + AT_SPARE_SLOTS);
   layout->commit_pages = get_u32(page + AT_COMMIT_PAGES);
   if (block_size < BLOCK_BYTES || block_size > TILE_BYTES || __builtin_popcount(block_size) != 1 ||
-      layout->slots < 16 || layout->slots > MOST_SLOTS || layout->commit_pages > 64)
+      layout->slots < 16 || layout->slots > MOST_SLOTS || layout->commit_pages > 64 ||
+      layout->spare_slots < 4 || layout->spare_slots >= layout->slots)
     return false;
   layout->table_entries = TABLE_ENTRIES;
   layout->ring_pages = table_pages(layout) + UNMIRRORED_COMMITS * layout->commit_pages;

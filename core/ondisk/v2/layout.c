@@ -34,7 +34,7 @@ static uint32_t ring_pages_needed(const struct layout *layout) {
 }
 
 /* Part of the space is never promised. The collector then always finds a segment with something to
- * gain. Long entries need a larger part, for their block sums and the ends of segments. */
+ * gain. */
 static bool derive(struct layout *layout) {
   bool is_long = layout->longest_entry > BLOCK_BYTES;
   uint64_t entries_at_once = max_u64(1, layout->spare_slots / 4);
@@ -48,7 +48,7 @@ static bool derive(struct layout *layout) {
   uint64_t busy = OPEN_SEGMENTS + RESERVED_SEGMENTS + layout_chunk_segments(layout);
   uint64_t sectors = (whole - min_u64(whole, busy)) * layout->segment_bytes / SECTOR_BYTES;
   layout->capacity = (struct amount){layout->slots - layout->spare_slots,
-                                     round_down(sectors * (is_long ? 13 : 14) / 16, BLOCK_SECTORS)};
+                                     round_down(sectors * 7 / 8, BLOCK_SECTORS)};
   return whole >= LEAST_SEGMENTS && layout->capacity.sectors;
 }
 
@@ -120,6 +120,8 @@ bool layout_convert(struct layout *layout, const struct layout *old) {
   uint64_t lap = old->ring_pages - other_pages;
   set_slots(layout,
             max_u64(old->slots, min_u64(lap * USUAL_TABLE_ENTRIES, old->data_bytes / BLOCK_BYTES)));
+  layout->spare_slots =
+      (uint32_t)min_u64(layout->spare_slots, layout->slots - (old->slots - old->spare_slots));
   layout->table_entries = (uint32_t)max_u64(USUAL_TABLE_ENTRIES, divide_up(layout->slots, lap));
   layout->ring_pages = old->ring_pages - PAGES_BEFORE_RING;
   for (int copy = 0; copy < JOURNAL_COPIES; copy++)

@@ -7,6 +7,7 @@ enum {
   AT_SLICE = COMMON_END + 4,
   AT_HISTORY = COMMON_END + 8,
   AT_DRAFTED = COMMON_END + 12,
+  AT_IS_LAST = COMMON_END + 14,
   AT_TABLE = COMMON_END + 32, /* the bytes before it are kept for volumes and for ages */
   RECORD_BYTES = 20,
   CHANGE_BYTES = RECORD_BYTES + 4,
@@ -87,6 +88,7 @@ void page_finish(const struct layout *layout, uint8_t *page, const struct page_h
   put_u32(page + AT_SLICE, header->slice);
   put_u32(page + AT_HISTORY, header->history);
   put_u16(page + AT_DRAFTED, header->drafted);
+  page[AT_IS_LAST] = header->is_last;
   put_u64(page + AT_HDD_SIZE, samples->hdd_size);
   put_u32(page + AT_IN_FLUX, samples->in_flux);
   put_u32(page + AT_UUID_HASH, samples->uuid_hash);
@@ -106,6 +108,7 @@ static bool get_header(const struct layout *layout, const uint8_t *page,
   header->slice = get_u32(page + AT_SLICE);
   header->history = get_u32(page + AT_HISTORY);
   header->drafted = get_u16(page + AT_DRAFTED);
+  header->is_last = page[AT_IS_LAST];
   uint64_t slices = divide_up(layout->slots, layout->table_entries);
   return header->changes <= page_most_changes(layout) && header->drafted <= header->changes &&
          header->slice <= header->history && header->history < slices &&

@@ -1,0 +1,98 @@
+/* Joins short neighbours into one entry when the map, not the SSD, is what fills up. Small requests
+ * in a row would otherwise use up the entries while most of the SSD stood empty. */
+#include "core/engine/residency/private.h"
+
+#define SHORT_SECTORS 32 /* a longer entry is not worth rewriting to save one slot */
+#define LEAST_NEIGHBOURS 2
+/* A tile waits until this many others have been noted, since its stream may not have left it yet.
+ */
+#define TILES_TO_WAIT_FOR 16
+
+static bool map_is_the_limit(const struct residency *residency) {
+  const struct layout *layout = &residency->common->layout;
+  struct amount taken = map_totals(residency->map)->current;
+  return layout->longest_entry > BLOCK_BYTES && taken.entries > layout->capacity.entries / 2 &&
+         (double)taken.entries / (double)layout->capacity.entries >
+             (double)taken.sectors / (double)layout->capacity.sectors;
+}
+
+bool merge_is_due(const struct residency *residency) {
+  return residency->merging.noted - residency->merging.taken > TILES_TO_WAIT_FOR;
+}
+
+/* Data that is on its way out would not stay joined for long. */
+static bool may_merge(const struct residency *residency, slot_no slot) {
+  return slot_set_has(&residency->sets[RANKED], slot) && move_may_touch(residency, slot) &&
+         !(map_marks(residency->map, slot) & MARK_WITHDRAWN) &&
+         sectors_count(map_sectors(residency->map, slot)) <= SHORT_SECTORS;
+}
+
+static void choose_neighbours(const struct residency *residency, tile_no tile, enum state state,
+                              struct overlaps *chosen) {
+  struct overlaps found;
+  map_find(residency->map, tile, ALL_SECTORS, &found);
+  sector_mask candidates = 0;
+  for (const slot_no *slot = found.slots; slot < found.slots + found.count; slot++) {
+    sector_mask sectors = map_sectors(residency->map, *slot);
+    if (map_state(residency->map, *slot) == state && sectors == sectors_first_run(sectors) &&
+        may_merge(residency, *slot))
+      candidates |= sectors;
+  }
+  FOR_EACH_RUN (run, candidates) {
+    map_find(residency->map, tile, run, &found);
+    for (uint32_t i = 0; found.count >= LEAST_NEIGHBOURS && i < found.count; i++)
+      chosen->slots[chosen->count++] = found.slots[i];
+  }
+}
+
+static void note_tile(struct merging *merging, tile_no tile) {
+  for (uint64_t age = merging->taken; age < merging->noted; age++)
+    if (merging->tiles[age % NOTED_TILES] == tile)
+      return;
+  if (merging->noted - merging->taken < NOTED_TILES)
+    merging->tiles[merging->noted++ % NOTED_TILES] = tile;
+}
+
+static bool has_enough_neighbours(const struct residency *residency, const struct entry *entry) {
+  if (entry->state == STATE_EMPTY || entry_length(entry) > SHORT_SECTORS)
+    return false;
+  struct overlaps found;
+  map_find(residency->map, entry->tile, ALL_SECTORS, &found);
+  return found.count >= LEAST_NEIGHBOURS;
+}
+
+/* Each new entry also brings two older ones up, so that those from before the map began to fill
+ * have all been seen when it is full. */
+void merge_note(struct residency *residency, const struct entry *entry) {
+  struct merging *merging = &residency->merging;
+  if (!map_is_the_limit(residency))
+    return;
+  if (has_enough_neighbours(residency, entry))
+    note_tile(merging, entry->tile);
+  for (int i = 0; i < 2 && merging->next_old < residency->common->layout.capacity.entries; i++) {
+    struct entry old = map_entry(residency->map, merging->next_old++);
+    if (has_enough_neighbours(residency, &old))
+      note_tile(merging, old.tile);
+  }
+  if (merge_is_due(residency))
+    condition_broadcast(&residency->common->space_wanted);
+}
+
+bool merge_step(struct residency *residency) {
+  struct merging *merging = &residency->merging;
+  struct move move = {.residency = residency};
+  bool may_write = store_in_service(residency->store) && !residency->common->ssd_unreliable;
+  bool has_dirty = false;
+  for (; merge_is_due(residency) && move_has_room(&move); merging->taken++) {
+    tile_no tile = merging->tiles[merging->taken % NOTED_TILES];
+    struct overlaps chosen = {0};
+    if (may_write)
+      choose_neighbours(residency, tile, STATE_DIRTY, &chosen);
+    has_dirty |= chosen.count != 0;
+    if (may_write)
+      choose_neighbours(residency, tile, STATE_CLEAN, &chosen);
+    if (move_add(&move, tile, &chosen) == MOVE_IS_FULL)
+      break;
+  }
+  return move_run(&move, has_dirty ? HEAD_DIRTY : HEAD_CLEAN);
+}
