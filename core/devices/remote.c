@@ -155,7 +155,8 @@ int remote_open(struct device **device, const struct open_request *request, stru
              "before it answers",
              remote->name);
 
-  aligned->device = (struct device){&remote_ops, remote->name, offer.size, true};
+  aligned->device = (struct device){
+      .ops = &remote_ops, .name = remote->name, .size = offer.size, .is_remote = true};
   aligned->ops = &remote_aligned_ops;
   aligned->unit = aligned->clear_unit = offer.least_block;
   aligned->buffer_unit = 1;
