@@ -2,7 +2,8 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "core/ondisk/page.h"
+#include "core/ondisk/bytes.h"
+#include "core/ondisk/dialect.h"
 #include "tests/crash/world.h"
 
 static uint64_t steps, transfers; /* in this run */
@@ -164,6 +165,14 @@ static void aim_at_long_commit(const struct io *io) {
   world.long_commit_was_cut = true;
 }
 
+static void aim_at_long_mirror(const struct io *io) {
+  const uint8_t *last_page = (const uint8_t *)io->buffer + io->length - PAGE_BYTES;
+  if (!steps_left || !get_u16(last_page + AT_INDEX) || one_in(2))
+    return;
+  cut_after(1 + random_below(3));
+  world.mirror_was_cut = true;
+}
+
 static void ssd_is_written(struct disk *ssd, const struct io *io) {
   (void)ssd;
   warmth_note_ssd_write(io);
@@ -181,6 +190,8 @@ static void ssd_is_written(struct disk *ssd, const struct io *io) {
     aim_at_anchor();
   } else if (io->length > PAGE_BYTES && io->offset < layout.data_offset) {
     aim_at_long_commit(io);
+  } else if (io->length > PAGE_BYTES && io->offset >= layout.ring_offset[1]) {
+    aim_at_long_mirror(io);
   }
   tally.long_ring_laps += has_anchors(&layout) && io->offset == layout.ring_offset[0];
 }

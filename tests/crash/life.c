@@ -75,6 +75,7 @@ static bool open_cache(enum purpose purpose) {
     cache_free(cache);
   end_unwindable();
   if (!status) {
+    REQUIRE(!world.start_must_be_refused, "a start passes over a sealed page that is lost");
     world.cache = cache;
     return true;
   }
@@ -309,7 +310,10 @@ static void end_life(void) {
     tally.cuts_in_conversion += stage == RECOVERING && world.power_is_off && world.is_converting;
     disk_cut_power(&world.ssd);
     disk_cut_power(&world.hdd);
+    if (world.mirror_was_cut)
+      damage_half_mirrored_commit();
   }
+  world.mirror_was_cut = false;
   model_restart();
 }
 

@@ -54,6 +54,17 @@ static uint64_t reshape(uint64_t ssd_size) {
   return layout->ssd_size;
 }
 
+/* A format blanks only the start of a long ring. */
+static void leave_an_earlier_journal(void) {
+  struct layout earlier = world.reshaped;
+  earlier.id = virtual_random();
+  uint64_t end = random_below(2 * (uint64_t)earlier.ring_pages);
+  for (uint64_t sequence = 0; sequence < end; sequence++)
+    for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+      page_finish(&earlier, memset(world.ssd.image + page_offset(&earlier, copy, sequence), 0, PAGE_BYTES),
+                  &(struct page_header){.sequence = sequence, .pages = 1, .changes = 1}, &(struct samples){0});
+}
+
 static uint64_t draw_ssd_size(void) {
   switch (world.kind) {
   case ROOMY:
@@ -84,6 +95,8 @@ static void draw_disks(void) {
   world.block_count = (uint32_t)divide_up(hdd_size, BLOCK);
   disk_init(&world.ssd, "ssd", ssd_size, world.kind == OLD_HUGE ? 0 : (uint8_t)PICK(0, 0xff, 0x5a));
   disk_init(&world.hdd, "hdd", hdd_size, 0);
+  if (world.kind == LONG_RING && one_in(2))
+    leave_an_earlier_journal();
   world.ssd.discards =
       world.kind == OLD_HUGE ? DISCARDS_IGNORED : (enum discards)random_below(KINDS_OF_DISCARDS);
   world.hdd.device.is_remote = one_in(5);

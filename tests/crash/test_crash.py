@@ -1,6 +1,7 @@
 """The crash simulation, on fixed seeds. `make torture` runs fresh ones."""
 import json
 import re
+from collections import Counter
 
 import pytest
 
@@ -23,10 +24,16 @@ def test_random_cuts_and_faults():
     assert [name for name, count in tally.items() if not count] == [], "these never happened"
 
 
-@pytest.mark.parametrize("seed", [1] if SANITIZER else [1, 2, 3, 4])
+@pytest.mark.parametrize("seed", [1] if SANITIZER else [1, 2, 3])
 def test_a_cut_at_each_step_and_a_failure_of_each_io(seed):
     tally = simulate("--seed", seed, "--sweep")
     assert tally["cuts_in_format"] and tally["cuts_in_recovery"] and tally["faults"]
+
+
+@pytest.mark.unsanitized
+def test_a_cut_at_each_step_of_a_conversion_and_a_failure_of_each_io():
+    tally = simulate("--seed", 4, "--sweep")
+    assert tally["cuts_in_conversion"] and tally["conversions"] and tally["faults"]
 
 
 def test_a_seed_replays_the_same_alone_and_after_another():
@@ -44,5 +51,10 @@ def test_each_ordering_rule_has_a_mutant_that_still_applies():
     section = page.split("## Ordering rules")[1].split("\n#")[0]
     rules = {int(number) for number in re.findall(r"^(\d+)\. ", section, re.MULTILINE)}
     assert {mutant.rule for mutant in mutants.MUTANTS} == rules
+    marks = Counter((path, int(rule)) for path in (ROOT / "core").rglob("*.c")
+                    for rule in re.findall(r"/\* Rule (\d+) \*/", path.read_text()))
+    made = Counter(((mutants.ENGINE / mutant.file).resolve(), mutant.rule)
+                   for mutant in mutants.MUTANTS)
+    assert marks and not marks - made, "these files have more marks of a rule than mutants"
     for mutant in mutants.MUTANTS:
         assert mutants.mutated(mutant) != (mutants.ENGINE / mutant.file).read_text()

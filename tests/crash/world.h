@@ -102,7 +102,7 @@ struct world {
 
   struct trouble trouble;
   bool power_is_off, ssd_is_writable;
-  bool long_commit_was_cut;
+  bool long_commit_was_cut, mirror_was_cut, start_must_be_refused;
   bool is_converting; /* from format 1 until a start has succeeded */
 
   /* Drained, and not in write-back mode since. */
@@ -188,5 +188,7 @@ void damage_data(void);
 void damage_hints(void);
 void damage_one_metadata_copy(void);
 void damage_both_metadata_copies(void);
+/* After a power cut, if that has left one. */
+void damage_half_mirrored_commit(void);
 /* False if there was no such damage. */
 bool undo_damage_to_both_copies(void);
