@@ -32,3 +32,22 @@ mutants: $(SIMULATE)
 	@$(PYTHON) -m tests.crash.mutants --folder $(BUILD)/mutants --unchanged $(SIMULATE) \
 	  --compile='$(subst ','\'',$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS)) -w' \
 	  --link='$(SIMULATE_OBJECTS) $(CORE) $(LDFLAGS) $(SIMULATE_LIBS)' $(MUTANTS)
+
+# The engine is built without optimisation, so that gcov's branches are those of the source.
+COUNTED := $(patsubst $(BUILD)/%,$(BUILD)/counted/%, \
+  $(filter $(BUILD)/core/engine/% $(BUILD)/core/ondisk/%,$(CORE_OBJECTS)))
+BRANCH_CUTS ?= 100000
+
+$(BUILD)/counted/%.o: %.c
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -O0 --coverage -fprofile-update=single -DNDEBUG -w -MMD -MP \
+	  -c -o $@ $<
+
+$(BUILD)/counted/simulate: $(SIMULATE_OBJECTS) $(COUNTED) $(CORE)
+	$(LINK) --coverage -o $@ $^ $(SIMULATE_LIBS)
+
+.PHONY: branches
+branches: $(BUILD)/counted/simulate
+	@rm -f $(COUNTED:.o=.gcda)
+	$< --seed 1 --cuts $(BRANCH_CUTS)
+	@$(PYTHON) -m tests.crash.branches $(COUNTED)

@@ -397,6 +397,27 @@ void write_and_flush(void) {
   flush();
 }
 
+static void fail_a_change(const struct request *request) {
+  fail_next_hdd_write();
+  check_change(NULL, request, CHANGE_ZERO);
+}
+
+void trim_a_failed_change(void) {
+  struct request request = request_for_blocks(last_block, 1 + (uint32_t)random_below(4));
+  fail_a_change(&request);
+  check_change(NULL, &request, CHANGE_TRIM);
+  flush();
+  check_read(clients[0].buffer, &request);
+}
+
+void fail_a_change_in_a_new_partition(void) {
+  struct request request = request_for_blocks(0, 1);
+  check_change(clients[0].buffer, &request, CHANGE_WRITE);
+  drain();
+  request = request_for_blocks((uint32_t)(partition_offset() / BLOCK), 2);
+  fail_a_change(&request);
+}
+
 /* The engine seals twice a second, and each seal of a change takes a page. */
 void advance_journal(uint32_t pages) {
   while (pages-- && !faults_struck()) {

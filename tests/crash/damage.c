@@ -89,21 +89,26 @@ void damage_data(void) {
 
 /* ---- Metadata ---- */
 
-/* An anchor may also be far out of date, as if the SSD had dropped its writes. */
 void damage_hints(void) {
   struct layout layout;
-  if (!find_layout(&layout))
-    return;
-  uint64_t outdated = has_anchors(&layout) && one_in(2) ? 1 + random_below(newest_page(&layout) + 1) : 0;
-  for (int copy = 0; copy < JOURNAL_COPIES; copy++) {
-    if (outdated) {
-      TRACE("takes an anchor back to page %" PRIu64, outdated - 1);
-      anchor_put(&layout, world.ssd.image + anchor_offset(&layout, copy), outdated - 1);
-    } else if (!one_in(3)) {
+  for (int copy = 0; copy < JOURNAL_COPIES && find_layout(&layout); copy++) {
+    if (!one_in(3))
       flip_within(anchor_offset(&layout, copy), PICK(24, PAGE_BYTES));
-    }
     if (!one_in(3))
       flip_within(draft_offset(&layout, copy), PICK(32, PAGE_BYTES));
+  }
+}
+
+void outdate_anchors(void) {
+  struct layout layout;
+  for (int copy = 0; copy < JOURNAL_COPIES && find_layout(&layout); copy++) {
+    uint8_t *page = world.ssd.image + anchor_offset(&layout, copy);
+    uint64_t sequence;
+    if (!anchor_get(&layout, page, &sequence))
+      continue;
+    sequence -= min_u64(sequence, random_below(PICK(100, 1000, 1000)));
+    TRACE("takes an anchor back to page %" PRIu64, sequence);
+    anchor_put(&layout, page, sequence);
   }
 }
 

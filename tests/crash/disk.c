@@ -329,6 +329,12 @@ static uint64_t disk_extent(struct device *device, uint64_t offset, uint64_t len
   return min_u64(end - offset, length);
 }
 
+static void disk_survey(struct device *device, struct survey *survey) {
+  struct disk *disk = (struct disk *)device;
+  if (disk->hooks.survey)
+    disk->hooks.survey(survey);
+}
+
 static const struct device_ops disk_ops = {
     .read = disk_read,
     .write = disk_write,
@@ -336,6 +342,7 @@ static const struct device_ops disk_ops = {
     .zero = disk_zero,
     .discard = disk_discard,
     .extent = disk_extent,
+    .survey = disk_survey,
 };
 
 void disk_init(struct disk *disk, const char *name, uint64_t size, uint8_t fill) {

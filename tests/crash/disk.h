@@ -36,6 +36,7 @@ struct disk_hooks {
   /* Called at each point where the power could fail. False once it has: nothing changes then. */
   bool (*powered)(enum disk_call call);
   void (*changed)(struct disk *disk, uint64_t sector);
+  void (*survey)(struct survey *survey);
   void (*trace)(struct disk *disk, const char *what, uint64_t offset, uint64_t length);
 };
 

@@ -1,6 +1,7 @@
 /* The power supply, the failures of the disks, and the marker store. */
 #include <errno.h>
 #include <inttypes.h>
+#include <stdio.h>
 
 #include "core/ondisk/bytes.h"
 #include "core/ondisk/dialect.h"
@@ -52,7 +53,7 @@ void end_unwindable(void) {
 
 enum mishap { ONE_ERROR, NO_SPACE, HDD_OUTAGE, FLAKY_SYNCS, SSD_DEATH, LOST_LINK, MISHAPS };
 
-static bool hdd_syncs_are_flaky;
+static bool hdd_syncs_are_flaky, hdd_write_must_fail;
 static uint64_t next_mishap_at; /* a number of transfers */
 static struct spell {
   uint64_t until;
@@ -112,8 +113,18 @@ static int begin_mishap(struct disk *disk, enum disk_call call) {
   return 0;
 }
 
+void fail_next_hdd_write(void) {
+  hdd_write_must_fail = true;
+}
+
 static int fault(struct disk *disk, enum disk_call call) {
   tally.transfers++;
+  if (call == DISK_SYNC)
+    check_clean_records();
+  if (disk == &world.hdd && call == DISK_WRITE && hdd_write_must_fail) {
+    hdd_write_must_fail = false;
+    return strike(disk, call, -EIO);
+  }
   if (++transfers == world.plan.fail_at)
     return strike(disk, call, call != DISK_READ && one_in(4) ? -ENOSPC : -EIO);
   int error = transfers == next_mishap_at ? begin_mishap(disk, call) : 0;
@@ -137,6 +148,15 @@ static void trace_disk(struct disk *disk, const char *what, uint64_t offset, uin
 
 static void hdd_changed(struct disk *disk, uint64_t sector) {
   model_hdd_changed(disk, sector);
+}
+
+uint64_t partition_offset(void) {
+  return (uint64_t)world.windows[get_u32(world.hdd.image) / 2 % WINDOWS].first * BLOCK;
+}
+
+static void survey_hdd(struct survey *survey) {
+  *survey = (struct survey){.partitions = 1, .partition_offsets = {partition_offset()}};
+  snprintf(survey->uuid, sizeof survey->uuid, "%" PRIu32, get_u32(world.hdd.image));
 }
 
 /* ---- Aim: some writes are rare, and what follows them is worth interrupting ---- */
@@ -254,6 +274,7 @@ void faults_reset(void) {
   marker_pair[0] = marker_pair[1] = (struct marker){0};
   world.ssd.hooks = world.hdd.hooks =
       (struct disk_hooks){.fault = fault, .powered = powered, .trace = tracing ? trace_disk : NULL};
+  world.hdd.hooks.survey = world.has_partitions ? survey_hdd : NULL;
   world.hdd.hooks.changed = hdd_changed;
   world.ssd.hooks.writing = ssd_is_written;
 }
@@ -262,7 +283,7 @@ void faults_begin_life(bool allowed) {
   world.power_is_off = false;
   steps_left = unwindable_calls = 0;
   ssd_spell = hdd_spell = (struct spell){0};
-  hdd_syncs_are_flaky = false;
+  hdd_syncs_are_flaky = hdd_write_must_fail = false;
   bool is_unlucky = allowed && one_in(world.fault_one_in);
   may_aim = allowed && !world.plan.brief;
   may_aim_faults = is_unlucky || (world.is_converting && one_in(3));

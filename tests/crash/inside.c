@@ -1,5 +1,7 @@
 /* Where the engine has put things. Damage and cuts are aimed with this, and warmth is measured. What
- * a read may return never depends on it. */
+ * data a read may return never depends on it. */
+#include <inttypes.h>
+
 #include "core/engine/private.h"
 #include "core/engine/store/private.h"
 #include "core/ondisk/superblock.h"
@@ -56,4 +58,36 @@ size_t list_entries(const struct entry **entries) {
     }
   *entries = list;
   return count;
+}
+
+/* Every content that a cut could bring back must be what the record vouches for. */
+static void check_unsynced_sector(uint64_t sector, const uint8_t *content) {
+  const struct map *map = world.cache->map;
+  tile_no tile = sector / TILE_SECTORS;
+  for (slot_no slot = NO_SLOT; (slot = map_next_version(map, tile, slot)) != NO_SLOT;) {
+    struct entry entry = map_logged_entry(map, slot);
+    REQUIRE(entry.state != STATE_CLEAN || !(entry_sectors(&entry) >> sector % TILE_SECTORS & 1) ||
+                !memcmp(content, world.hdd.image + sector * SECTOR, SECTOR),
+            "the journal calls the sector at %" PRIu64 " clean, though a cut could change the HDD there",
+            sector * SECTOR);
+  }
+}
+
+void check_clean_records(void) {
+  if (world.cache && !world.cache->common.ssd_failed)
+    disk_each_unsynced(&world.hdd, check_unsynced_sector);
+}
+
+void check_clean_data(void) {
+  const struct entry *entries;
+  size_t count = list_entries(&entries);
+  for (const struct entry *entry = entries; entry < entries + count; entry++) {
+    const uint8_t *data = world.ssd.image + open_layout()->data_offset + entry->address * SECTOR;
+    block_sums sums;
+    FOR_EACH_RUN (run, entry->state == STATE_CLEAN ? entry_sectors(entry) : 0)
+      REQUIRE(!memcmp(data + (size_t)(sectors_first(run) - entry->first) * SECTOR,
+                      world.hdd.image + sectors_offset(entry->tile, run), (size_t)sectors_count(run) * SECTOR) ||
+                  (world.damage_one_in && entry_checksum(entry, open_layout()->id, data, sums) != entry->checksum),
+              "the clean data at %" PRIu64 " differs from the HDD's", sectors_offset(entry->tile, run));
+  }
 }

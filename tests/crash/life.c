@@ -21,6 +21,7 @@ static void hear_log(void *context, enum log_level level, const char *line) {
     REQUIRE(may_convert, "a cache is converted, though it is of format 2 or must not be written");
     tally.conversions++;
   }
+  REQUIRE(!strstr(line, "written without the cache, so"), "the HDD is taken for changed");
   /* A recovery with something to correct is the one most worth interrupting. */
   if (stage == RECOVERING && may_cut_recovery && strstr(line, "torn") && one_in(2))
     cut_after(1 + random_below(12));
@@ -159,6 +160,7 @@ static bool recover(void) {
   world.is_converting = false;
   ssd_state = FORMATTED;
   damage_reset();
+  check_clean_data();
   warmth_check_recovery();
   return true;
 }
@@ -228,6 +230,8 @@ static void live(void *unused) {
     rescue();
     return;
   }
+  if (world.long_commit_was_cut && one_in(2))
+    cut_after(1 + random_below(30));
   if (!recover())
     return;
   cut_after(0);
@@ -251,7 +255,13 @@ static void live(void *unused) {
   if (cuts_at_random && !one_in(8))
     cut_after(1 + random_below(300 >> random_below(4)));
   work();
-  if (one_in(4)) {
+  if (world.fault_one_in && world.hdd.device.is_remote && one_in(6)) {
+    trim_a_failed_change();
+  } else if (world.fault_one_in && world.has_partitions && one_in(12)) {
+    fail_a_change_in_a_new_partition();
+    stop();
+    return;
+  } else if (one_in(4)) {
     wait_until_sealed();
   } else if (one_in(4)) {
     bool is_drained = one_in(2) && !drain() && !memchr(world.damaged, true, world.block_count);
@@ -312,6 +322,8 @@ static void end_life(void) {
     disk_cut_power(&world.hdd);
     if (world.mirror_was_cut)
       damage_half_mirrored_commit();
+    if (world.kind == LONG_RING && one_in(6))
+      outdate_anchors();
   }
   world.mirror_was_cut = false;
   model_restart();

@@ -27,7 +27,8 @@ class Mutant(NamedTuple):
 
 MUTANTS = [
     Mutant(1, "a slot is reused before its record is superseded", "map/map.c",
-           "|| slot_is_live(self)) /* Rule 1", "|| self->logged != STATE_EMPTY) /*"),
+           "note_change(map, change->slot);",
+           "note_change(map, change->slot); if (self->is_retired) map_settle(map, change->slot);"),
     Mutant(1, "a segment is reused before the journal has dropped its entries", "store/space.c",
            "map_emptied_segments(store->map); /* Rule 1 */",
            "map_emptied_segments(store->map);"
@@ -66,8 +67,6 @@ MUTANTS = [
            "!result && volume->view.failed_syncs != failed_syncs", "false"),
     Mutant(4, "data read from an HDD in doubt is recorded", "residency/residency.c",
            "if (volume_doubts(", "if (false && volume_doubts("),
-    Mutant(4, "the read buffer outlives a failed HDD sync", "request/prefetch.c",
-           "requests->buffer_failed_syncs != requests->hdd->failed_syncs", "false"),
     Mutant(5, "the timer commits but never seals", "background.c",
            "store_seal(cache->store);", "store_commit(cache->store);"),
     Mutant(5, "an unsealed commit's data is not verified", "store/recover.c",
@@ -151,6 +150,12 @@ MUTANTS = [
            "damaged_superblocks == 2 ? 2 : 1", "1"),
     Mutant(16, "the older of two superblocks decides", "../ondisk/superblock.c",
            "|| second_is_newer ?", "?"),
+]
+
+# Marked places that a second guard covers, so that no run can show their loss.
+DOUBLY_GUARDED = [
+    # All that a failed sync may have lost is in doubt, and so is never recorded.
+    (4, "request/prefetch.c"),
 ]
 
 

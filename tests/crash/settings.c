@@ -120,7 +120,7 @@ static void draw_habits(void) {
   }
   world.weights[READ] = PICK32(5, 30, 60);
   world.weights[WRITE] = PICK32(10, 40, 80);
-  world.weights[SCATTER] = PICK32(0, 0, 2, 10);
+  world.weights[SCATTER] = world.reshaped.commit_pages > 4 ? PICK32(2, 10, 30) : PICK32(0, 0, 2, 10);
   world.weights[ZERO] = PICK32(0, 2, 10);
   world.weights[TRIM] = PICK32(0, 0, 2, 8);
   world.weights[WARM] = PICK32(0, 2, 8);
@@ -190,4 +190,5 @@ void draw_world(void) {
   draw_habits();
   draw_live_options(&world.options);
   world.keeps_mode = one_in(3);
+  world.has_partitions = one_in(3);
 }

@@ -53,8 +53,8 @@ def test_each_ordering_rule_has_a_mutant_that_still_applies():
     assert {mutant.rule for mutant in mutants.MUTANTS} == rules
     marks = Counter((path, int(rule)) for path in (ROOT / "core").rglob("*.c")
                     for rule in re.findall(r"/\* Rule (\d+) \*/", path.read_text()))
-    made = Counter(((mutants.ENGINE / mutant.file).resolve(), mutant.rule)
-                   for mutant in mutants.MUTANTS)
+    places = [(mutant.rule, mutant.file) for mutant in mutants.MUTANTS] + mutants.DOUBLY_GUARDED
+    made = Counter(((mutants.ENGINE / file).resolve(), rule) for rule, file in places)
     assert marks and not marks - made, "these files have more marks of a rule than mutants"
     for mutant in mutants.MUTANTS:
         assert mutants.mutated(mutant) != (mutants.ENGINE / mutant.file).read_text()

@@ -98,7 +98,7 @@ struct world {
   uint32_t weights[ACTIONS];
   uint32_t unaligned_one_in, long_one_in, fua_one_in, same_block_one_in;
   uint32_t fault_one_in, damage_one_in; /* of lives */
-  bool keeps_mode;
+  bool keeps_mode, has_partitions;
 
   struct trouble trouble;
   bool power_is_off, ssd_is_writable;
@@ -123,6 +123,9 @@ void draw_world(void);
 void draw_live_options(struct options *options);
 void draw_fixed_options(struct options *options);
 
+/* In bytes. It follows what the HDD's first sector holds. */
+uint64_t partition_offset(void);
+
 /* format_1.c: in a fiber, leaves the disks as a server of format 1 did when it ended. */
 void build_format_1(void);
 
@@ -138,12 +141,17 @@ const struct layout *open_layout(void);
 const struct counters *open_counters(void);
 /* The cache's current entries, until the next call. */
 size_t list_entries(const struct entry **entries);
+/* These find at once what only a lucky cut and a later read would show. The first may be called at
+ * any I/O, and the second after a start. */
+void check_clean_records(void);
+void check_clean_data(void);
 
 /* faults.c */
 extern struct marker_store markers;
 void faults_reset(void);
 void faults_begin_life(bool allowed);
 bool faults_struck(void);
+void fail_next_hdd_write(void);
 bool marker_exists(void);
 /* The power fails after this many more steps of I/O; 0: never. */
 void cut_after(uint64_t steps);
@@ -158,6 +166,9 @@ void run_clients(uint32_t clients, uint32_t requests_each);
 /* These may be called only while no client runs. */
 void read_blocks(uint32_t first, uint32_t count);
 void write_and_flush(void);
+/* Each leaves a failed change in the HDD's volatile cache, where it could be mistaken for durable. */
+void trim_a_failed_change(void);
+void fail_a_change_in_a_new_partition(void);
 /* Adds about this many pages to the journal. */
 void advance_journal(uint32_t pages);
 void overwrite_damaged_blocks(void);
@@ -186,6 +197,8 @@ void damage_reset(void);
 void damage_data(void);
 /* Anchors and outdated drafts. Losing them costs nothing. */
 void damage_hints(void);
+/* As if the SSD had dropped their later writes. */
+void outdate_anchors(void);
 void damage_one_metadata_copy(void);
 void damage_both_metadata_copies(void);
 /* After a power cut, if that has left one. */
