@@ -164,6 +164,10 @@ void damage_half_mirrored_commit(void) {
     return;
   uint64_t mirrored = 0, unmirrored = 0;
   for (uint64_t at = last.sequence - last.index; at <= last.sequence; at++) {
+    struct page_header header;
+    if (!page_verify(&layout, world.ssd.image + page_offset(&layout, 0, at), &header) ||
+        header.epoch != last.epoch || header.sequence != at)
+      return;
     if (memcmp(world.ssd.image + page_offset(&layout, 0, at), world.ssd.image + page_offset(&layout, 1, at), PAGE_BYTES) != 0)
       unmirrored = at;
     else
