@@ -167,8 +167,9 @@ static void mark_blocks(bool *flags, const struct request *request) {
 static struct stretch whole_blocks(const struct request *request) {
   bool reaches_end = request->offset + request->length == world.hdd.device.size;
   return (struct stretch){(uint32_t)round_up(request->span.first, pieces_per_block()),
-                       reaches_end ? request->span.end
-                                   : (uint32_t)round_down(request->span.end, pieces_per_block())};
+                          reaches_end
+                              ? request->span.end
+                              : (uint32_t)round_down(request->span.end, pieces_per_block())};
 }
 
 static bool ssd_is_out_of_service(void) {
@@ -204,7 +205,7 @@ static int check_change(uint8_t *buffer, const struct request *request, enum cha
   bool declined = result == -ENOTSUP && flags & ZERO_FAST;
   model_end_change(span, began, declined ? REFUSED_UNTOUCHED : result ? FAILED : DONE);
   REQUIRE(!result || declined || disks_refuse_writes() || ssd_may_withhold(request) ||
- merges_into_damage(request),
+              merges_into_damage(request),
           "a change at %" PRIu64 " fails with %d for no reason", request->offset, result);
   return result;
 }
@@ -237,7 +238,12 @@ static void check_damaged_range(void *context, uint64_t offset, uint64_t length)
             "a drain calls the sound block at %" PRIu64 " damaged", at);
 }
 
-int drain(void) {
+bool go_on(void *is_impatient, uint64_t done, uint64_t total) {
+  REQUIRE(done <= total, "the progress is %" PRIu64 " of %" PRIu64, done, total);
+  return !*(bool *)is_impatient || one_in(2);
+}
+
+static int run_drain(bool is_impatient) {
   struct reading reading;
   struct error error = {""};
   uint64_t periods = world.write_back_periods;
@@ -245,12 +251,13 @@ int drain(void) {
   is_draining = true;
   model_begin_reading(&reading);
   begin_unwindable();
-  int result = cache_drain(world.cache, &(struct observer){.range = check_damaged_range}, &error);
+  struct observer observer = {go_on, check_damaged_range, &is_impatient};
+  int result = cache_drain(world.cache, one_in(8) ? NULL : &observer, &error);
   end_unwindable();
   answer(result);
   is_draining = false;
   bool lacks_marker = world.trouble.markers_fail && !world.ssd_is_writable;
-  REQUIRE(!result || faults_struck() || lacks_marker ||
+  REQUIRE(!result || faults_struck() || lacks_marker || (result == -EINTR && is_impatient) ||
               (result == -EBADMSG && any_block_at_all(world.damaged)),
           "a drain fails with %d for no reason: %s", result, error.text);
   if (!result) {
@@ -260,6 +267,10 @@ int drain(void) {
   }
   model_end_reading(&reading);
   return result;
+}
+
+int drain(void) {
+  return run_drain(false);
 }
 
 static void note_mode(enum mode mode) {
@@ -273,7 +284,7 @@ static void configure(void) {
   static struct options options;
   struct error error = {""};
   is_configuring = true;
-  options = world.options;
+  cache_options(world.cache, &options);
   draw_live_options(&options);
   if (options.mode == MODE_WRITEBACK && world.options.mode != MODE_WRITEBACK) {
     note_mode(options.mode);
@@ -305,14 +316,27 @@ static enum action draw_action(void) {
 /* A burst of writes shorter than a page. They share pages, and make many changes at little cost. */
 static void scatter(struct client *client) {
   const struct window *window = &world.windows[random_below(WINDOWS)];
-  uint32_t longest = PICK32(1, 3, 7);
-  for (uint64_t left = 1 + random_below(one_in(8) && !world.plan.brief ? 200 : 12); left; left--) {
-    uint32_t first = window->first * pieces_per_block() +
-                     (uint32_t)random_below((window->count - 1) * BLOCK / SECTOR) * PIECES_PER_SECTOR;
-    uint32_t sectors = 1 + (uint32_t)random_below(longest);
-    struct request request = request_for((struct stretch){first, first + sectors * PIECES_PER_SECTOR});
+  uint32_t longest = PICK32(1, 3, 7), shortest = PICK32(1, longest);
+  for (uint64_t left = 1 + random_below(one_in(8) && !world.plan.brief ? 250 : 12); left; left--) {
+    uint32_t first =
+        window->first * pieces_per_block() +
+        (uint32_t)random_below((window->count - 1) * BLOCK / SECTOR) * PIECES_PER_SECTOR;
+    uint32_t sectors = shortest + (uint32_t)random_below(longest - shortest + 1);
+    struct request request =
+        request_for((struct stretch){first, first + sectors * PIECES_PER_SECTOR});
     check_change(client->buffer, &request, CHANGE_WRITE);
   }
+}
+
+static void go_past_the_end(uint8_t *buffer) {
+  uint64_t offset = PICK(world.hdd.device.size - BLOCK + 1, UINT64_MAX - SECTOR);
+  struct cache *cache = world.cache;
+  REQUIRE(cache_read(cache, buffer, BLOCK, offset) == -EINVAL &&
+              cache_write(cache, buffer, BLOCK, offset) == -ENOSPC &&
+              cache_zero(cache, BLOCK, offset, 0) == -ENOSPC &&
+              cache_trim(cache, BLOCK, offset) == -EINVAL &&
+              cache_warm(cache, BLOCK, offset) == -EINVAL,
+          "a request past the end is not refused");
 }
 
 static void act(struct client *client) {
@@ -340,6 +364,8 @@ static void act(struct client *client) {
     check_warm(&request);
     break;
   case MAP:
+    if (one_in(3))
+      request = request_for_blocks(request.first_block, 1 + (uint32_t)random_below(200));
     check_map(&request);
     break;
   case FLUSH:
@@ -347,13 +373,15 @@ static void act(struct client *client) {
     break;
   case DRAIN:
     if (!is_draining)
-      drain();
+      run_drain(one_in(8));
     break;
   case CONFIGURE:
     if (!is_configuring)
       configure();
     break;
   default:
+    if (one_in(16))
+      go_past_the_end(buffer);
     virtual_sleep(random_below(2 * SECOND >> random_below(6)));
   }
 }

@@ -36,11 +36,12 @@ static uint64_t data_offset_of(const struct entry *entry) {
 }
 
 static uint64_t sums_offset_of(const struct entry *entry) {
-  return round_down(data_offset_of(entry), PAGE_BYTES) - (uint64_t)entry->sums_distance * PAGE_BYTES;
+  return round_down(data_offset_of(entry), PAGE_BYTES) -
+         (uint64_t)entry->sums_distance * PAGE_BYTES;
 }
 
-/* A flip costs its block in a long entry whose block sums are whole, and otherwise the entry. A flip
- * in the sums alone costs nothing. */
+/* A flip costs its block in a long entry whose block sums are whole, and otherwise the entry. A
+ * flip in the sums alone costs nothing. */
 static sector_mask sectors_lost(const struct entry *entry) {
   block_sums found, recorded;
   const uint8_t *image = world.ssd.image;
@@ -74,6 +75,9 @@ void damage_data(void) {
   size_t count = list_entries(&entries);
   for (uint64_t left = count ? 1 + random_below(PICK(2, 12, 60)) : 0; left; left--) {
     const struct entry *entry = &entries[random_below(count)];
+    for (int tries = one_in(2) ? 20 : 0;
+         tries && !(entry->sums_distance && entry->state == STATE_DIRTY); tries--)
+      entry = &entries[random_below(count)];
     if (entry->sums_distance && one_in(3)) {
       flip_in_sums(entry);
     } else {
@@ -168,7 +172,8 @@ void damage_half_mirrored_commit(void) {
     if (!page_verify(&layout, world.ssd.image + page_offset(&layout, 0, at), &header) ||
         header.epoch != last.epoch || header.sequence != at)
       return;
-    if (memcmp(world.ssd.image + page_offset(&layout, 0, at), world.ssd.image + page_offset(&layout, 1, at), PAGE_BYTES) != 0)
+    if (memcmp(world.ssd.image + page_offset(&layout, 0, at),
+               world.ssd.image + page_offset(&layout, 1, at), PAGE_BYTES) != 0)
       unmirrored = at;
     else
       mirrored = at;

@@ -227,6 +227,8 @@ static void disk_read(struct device *device, struct io *batch, size_t count) {
     memcpy(io->buffer, disk->image + io->offset, io->length);
     if (disk->discards >= DISCARDS_LATE)
       show_discards(disk, io);
+    if (disk->hooks.has_read)
+      disk->hooks.has_read(disk, io);
   }
   end_call(disk, DISK_READ, UINT32_MAX);
 }

@@ -32,6 +32,8 @@ struct disk;
 struct disk_hooks {
   /* The negative errno with which a transfer or a sync is to fail, or 0. */
   int (*fault)(struct disk *disk, enum disk_call call);
+  /* May spoil what a read has got, or fail it. */
+  void (*has_read)(struct disk *disk, struct io *io);
   void (*writing)(struct disk *disk, const struct io *io);
   /* Called at each point where the power could fail. False once it has: nothing changes then. */
   bool (*powered)(enum disk_call call);
@@ -56,7 +58,7 @@ struct disk {
   struct undo *undo; /* oldest first */
   size_t undo_count, undo_room;
   uint32_t *visited, pass; /* by sector: the last pass over `undo` that settled it */
-  bool *unmapped; /* by sector: discarded, and the image still has what it held */
+  bool *unmapped;          /* by sector: discarded, and the image still has what it held */
   uint32_t transfers;
   uint64_t events;
   bool loss_unreported;

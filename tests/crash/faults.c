@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <string.h>
 
 #include "core/ondisk/bytes.h"
 #include "core/ondisk/dialect.h"
@@ -51,7 +52,17 @@ void end_unwindable(void) {
 
 /* ---- Disks ---- */
 
-enum mishap { ONE_ERROR, NO_SPACE, HDD_OUTAGE, FLAKY_SYNCS, SSD_DEATH, LOST_LINK, MISHAPS };
+enum mishap {
+  ONE_ERROR,
+  NO_SPACE,
+  HDD_OUTAGE,
+  FLAKY_SYNCS,
+  BAD_PAGES,
+  MISREADS,
+  SSD_DEATH,
+  LOST_LINK,
+  MISHAPS
+};
 
 static bool hdd_syncs_are_flaky, hdd_write_must_fail;
 static uint64_t next_mishap_at; /* a number of transfers */
@@ -61,13 +72,20 @@ static struct spell {
   bool hits_reads;
 } ssd_spell, hdd_spell;
 
+/* One page in so many cannot be read, for the rest of the life. */
+static struct bad_pages {
+  const struct disk *disk;
+  uint64_t one_in, first;
+} bad_pages;
+static uint64_t misreads_left;
+
 static int strike(struct disk *disk, enum disk_call call, int error) {
   TRACE("%s fails with %d", disk->device.name, error);
   tally.faults++;
   /* A discard only helps the SSD, so its failure excuses nothing. */
   if (disk == &world.ssd && call == DISK_DISCARD)
     return error;
-  world.trouble.no_space |= error == -ENOSPC;
+  world.trouble.no_space |= error == -ENOSPC || error == -EDQUOT;
   if (disk == &world.ssd) {
     world.trouble.ssd_faults++;
     return error;
@@ -92,7 +110,10 @@ static int begin_mishap(struct disk *disk, enum disk_call call) {
   next_mishap_at = one_in(2) ? transfers + 1 + random_below(60) : 0;
   switch (world.hdd.device.is_remote && one_in(2) ? LOST_LINK : random_below(LOST_LINK)) {
   case ONE_ERROR:
-    return strike(disk, call, call == DISK_READ || one_in(2) ? -EIO : -ENOSPC);
+    return strike(disk, call,
+                  call == DISK_READ || one_in(2) ? -EIO
+                  : one_in(4)                    ? -EDQUOT
+                                                 : -ENOSPC);
   case NO_SPACE:
     *(disk == &world.ssd ? &ssd_spell : &hdd_spell) = (struct spell){until, -ENOSPC, false};
     break;
@@ -101,6 +122,12 @@ static int begin_mishap(struct disk *disk, enum disk_call call) {
     break;
   case FLAKY_SYNCS:
     hdd_syncs_are_flaky = true;
+    break;
+  case BAD_PAGES:
+    bad_pages = (struct bad_pages){disk, PICK(3, 11, 61), random_below(61)};
+    break;
+  case MISREADS:
+    misreads_left = PICK(1, 10, 100, 400);
     break;
   case SSD_DEATH:
     TRACE("the SSD dies");
@@ -111,6 +138,27 @@ static int begin_mishap(struct disk *disk, enum disk_call call) {
     lose_link();
   }
   return 0;
+}
+
+/* Recovery cannot tell a misread from a tear, so only a cache that serves gets those. */
+static void spoil_read(struct disk *disk, struct io *io) {
+  for (uint64_t at = round_down(io->offset, PAGE_BYTES);
+       disk == bad_pages.disk && at < io->offset + io->length && !io->result; at += PAGE_BYTES)
+    if ((at / PAGE_BYTES + bad_pages.first) % bad_pages.one_in == 0)
+      io->result = strike(disk, DISK_READ, one_in(2) ? -EIO : -ENODATA);
+  if (io->result) {
+    memset(io->buffer, 0xee, io->length);
+  } else if (disk == &world.ssd && misreads_left && world.cache &&
+             io->offset >= open_layout()->data_offset &&
+             io->offset < open_layout()->ring_offset[1]) {
+    misreads_left--;
+    strike(disk, DISK_READ, 0);
+    memset(io->buffer, (int)PICK(0, 0xee), io->length);
+  }
+}
+
+void mishap_after(uint64_t count) {
+  next_mishap_at = transfers + count;
 }
 
 void fail_next_hdd_write(void) {
@@ -167,14 +215,14 @@ static void aim_at_conversion(void) {
   if (one_in(8))
     cut_after(1 + random_below(5));
   else if (may_aim_faults && one_in(8))
-    next_mishap_at = transfers + 1 + random_below(2);
+    mishap_after(1 + random_below(2));
 }
 
 static void aim_at_anchor(void) {
   if (one_in(12))
     cut_after(1 + random_below(5));
   else if (may_aim_faults && one_in(6))
-    next_mishap_at = transfers + 1;
+    mishap_after(1);
 }
 
 /* Commits of many pages tear in the most ways. */
@@ -263,6 +311,10 @@ static int remove_marker(struct marker_store *store, uint64_t cache_id) {
 
 struct marker_store markers = {.load = load_marker, .save = save_marker, .remove = remove_marker};
 
+void forget_markers(void) {
+  marker_pair[0] = marker_pair[1] = (struct marker){0};
+}
+
 bool marker_exists(void) {
   return marker_pair[0].exists || marker_pair[1].exists;
 }
@@ -271,9 +323,11 @@ bool marker_exists(void) {
 
 void faults_reset(void) {
   steps = transfers = 0;
-  marker_pair[0] = marker_pair[1] = (struct marker){0};
-  world.ssd.hooks = world.hdd.hooks =
-      (struct disk_hooks){.fault = fault, .powered = powered, .trace = tracing ? trace_disk : NULL};
+  forget_markers();
+  world.ssd.hooks = world.hdd.hooks = (struct disk_hooks){.fault = fault,
+                                                          .has_read = spoil_read,
+                                                          .powered = powered,
+                                                          .trace = tracing ? trace_disk : NULL};
   world.hdd.hooks.survey = world.has_partitions ? survey_hdd : NULL;
   world.hdd.hooks.changed = hdd_changed;
   world.ssd.hooks.writing = ssd_is_written;
@@ -283,6 +337,8 @@ void faults_begin_life(bool allowed) {
   world.power_is_off = false;
   steps_left = unwindable_calls = 0;
   ssd_spell = hdd_spell = (struct spell){0};
+  bad_pages.disk = NULL;
+  misreads_left = 0;
   hdd_syncs_are_flaky = hdd_write_must_fail = false;
   bool is_unlucky = allowed && one_in(world.fault_one_in);
   may_aim = allowed && !world.plan.brief;

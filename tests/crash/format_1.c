@@ -1,8 +1,8 @@
 /* Writes a cache of format 1, as a server of that format would have left it, and tells the model.
  * It follows the format's description, and shares no code with the engine's reader.
  *
- * The cache's past goes straight into the disks' images. Only its last commit goes through the SSD's
- * volatile cache, so that the end of the life can tear it. */
+ * The cache's past goes straight into the disks' images. Only its last commit goes through the
+ * SSD's volatile cache, so that the end of the life can tear it. */
 #include <assert.h>
 #include <inttypes.h>
 #include <stdalign.h>
@@ -195,13 +195,16 @@ static uint8_t *on_hdd(uint32_t block) {
 
 /* Only the pages from the first valid unit to the last are written and summed. */
 static void install(uint32_t slot, struct record record, uint8_t *data) {
-  uint32_t start = (uint32_t)round_down((uint64_t)__builtin_ctz(record.valid) * old.unit_bytes, PAGE_BYTES);
-  uint32_t end = (uint32_t)round_up((uint64_t)(32 - __builtin_clz(record.valid)) * old.unit_bytes, PAGE_BYTES);
+  uint32_t start =
+      (uint32_t)round_down((uint64_t)__builtin_ctz(record.valid) * old.unit_bytes, PAGE_BYTES);
+  uint32_t end =
+      (uint32_t)round_up((uint64_t)(32 - __builtin_clz(record.valid)) * old.unit_bytes, PAGE_BYTES);
   put_on_ssd(data + start, end - start, slot_offset(slot) + start);
   uint32_t place = (uint32_t)((record.block ^ old.id) * UINT64_C(0x9e3779b97f4a7c15) >> 32);
-  old.records[slot] = (struct record){.block = record.block,
-                                      .checksum = (uint32_t)checksum_of(data + start, end - start, 0) ^ place,
-                                      .valid = record.valid};
+  old.records[slot] =
+      (struct record){.block = record.block,
+                      .checksum = (uint32_t)checksum_of(data + start, end - start, 0) ^ place,
+                      .valid = record.valid};
   set_state(slot, record.state);
 }
 
@@ -229,13 +232,15 @@ static void bring_in(uint32_t block, bool is_dirty) {
   }
   if (is_dirty) {
     uint32_t pieces = old.unit_bytes / SECTOR * PIECES_PER_SECTOR;
-    struct stretch span = {(block * old.units + first) * pieces, (block * old.units + first + count) * pieces};
+    struct stretch span = {(block * old.units + first) * pieces,
+                           (block * old.units + first + count) * pieces};
     stamp began = model_begin_change(span, CHANGE_WRITE);
     pattern_fill(data + (size_t)first * old.unit_bytes, span, began);
     model_end_change(span, began, DONE);
   }
   if (record.state == STATE_DIRTY)
-    memset(world.may_be_dirty + (size_t)block * (old.block_size / BLOCK), true, old.block_size / BLOCK);
+    memset(world.may_be_dirty + (size_t)block * (old.block_size / BLOCK), true,
+           old.block_size / BLOCK);
   install(slot, record, data);
 }
 
@@ -316,14 +321,20 @@ static void expect_warmth(uint64_t first_unsure_commit) {
     const struct record *record = &old.records[old.slot_of[block]];
     for (uint32_t at = 0; at < old.block_size; at += SECTOR)
       if (record->valid >> at / old.unit_bytes & 1)
-        warmth_expect(((uint64_t)block * old.block_size + at) / SECTOR, record->state == STATE_DIRTY);
+        warmth_expect(((uint64_t)block * old.block_size + at) / SECTOR,
+                      record->state == STATE_DIRTY);
   }
 }
 
 void build_format_1(void) {
   draw_cache();
   live_the_past();
-  enum { STOPS, IS_FLUSHED, IS_MIRRORING, IS_COMMITTING } end = PICK32(STOPS, STOPS, IS_FLUSHED, IS_MIRRORING, IS_COMMITTING, IS_COMMITTING);
+  enum {
+    STOPS,
+    IS_FLUSHED,
+    IS_MIRRORING,
+    IS_COMMITTING
+  } end = PICK32(STOPS, STOPS, IS_FLUSHED, IS_MIRRORING, IS_COMMITTING, IS_COMMITTING);
   for (uint64_t left = random_below(4); left; left--) {
     serve(random_below(PICK(4, 40, 400)), false);
     commit();
@@ -336,7 +347,8 @@ void build_format_1(void) {
     commit();
   if (end == IS_MIRRORING || end == STOPS)
     mirror();
-  TRACE("leaves format 1 with %" PRIu32 " of %" PRIu32 " blocks of %" PRIu32 " at page %" PRIu64 ", and %s",
+  TRACE("leaves format 1 with %" PRIu32 " of %" PRIu32 " blocks of %" PRIu32 " at page %" PRIu64
+        ", and %s",
         old.cached, old.slots, old.block_size, old.sequence,
         (const char *[]){"stops", "is flushed", "is mirroring", "is committing"}[end]);
   expect_warmth(first_unsure_commit);

@@ -1,5 +1,5 @@
-/* Where the engine has put things. Damage and cuts are aimed with this, and warmth is measured. What
- * data a read may return never depends on it. */
+/* Where the engine has put things. Damage and cuts are aimed with this, and warmth is measured.
+ * What data a read may return never depends on it. */
 #include <inttypes.h>
 
 #include "core/engine/private.h"
@@ -68,7 +68,8 @@ static void check_unsynced_sector(uint64_t sector, const uint8_t *content) {
     struct entry entry = map_logged_entry(map, slot);
     REQUIRE(entry.state != STATE_CLEAN || !(entry_sectors(&entry) >> sector % TILE_SECTORS & 1) ||
                 !memcmp(content, world.hdd.image + sector * SECTOR, SECTOR),
-            "the journal calls the sector at %" PRIu64 " clean, though a cut could change the HDD there",
+            "the journal calls the sector at %" PRIu64
+            " clean, though a cut could change the HDD there",
             sector * SECTOR);
   }
 }
@@ -86,8 +87,11 @@ void check_clean_data(void) {
     block_sums sums;
     FOR_EACH_RUN (run, entry->state == STATE_CLEAN ? entry_sectors(entry) : 0)
       REQUIRE(!memcmp(data + (size_t)(sectors_first(run) - entry->first) * SECTOR,
-                      world.hdd.image + sectors_offset(entry->tile, run), (size_t)sectors_count(run) * SECTOR) ||
-                  (world.damage_one_in && entry_checksum(entry, open_layout()->id, data, sums) != entry->checksum),
-              "the clean data at %" PRIu64 " differs from the HDD's", sectors_offset(entry->tile, run));
+                      world.hdd.image + sectors_offset(entry->tile, run),
+                      (size_t)sectors_count(run) * SECTOR) ||
+                  (world.damage_one_in &&
+                   entry_checksum(entry, open_layout()->id, data, sums) != entry->checksum),
+              "the clean data at %" PRIu64 " differs from the HDD's",
+              sectors_offset(entry->tile, run));
   }
 }

@@ -32,15 +32,16 @@ static uint64_t hdd_changes(void) {
 }
 
 static bool format(void) {
-  struct format_request request = {
-      .map_ram = world.map_ram, .force = ssd_state != FORMATTED, .tiny = world.kind != ROOMY};
+  struct format_request request = {.map_ram = world.map_ram,
+                                   .force = ssd_state != FORMATTED && world.ssd.transfers,
+                                   .tiny = world.kind != ROOMY};
   struct format_result result;
   struct error error = {""};
   uint64_t changes = hdd_changes();
   TRACE("formats");
   stage = FORMATTING;
   ssd_state = PERHAPS_FORMATTED;
-  wants_format = false;
+  wants_format = world.is_converting = false;
   warmth_reset();
   damage_reset();
   begin_unwindable();
@@ -48,8 +49,10 @@ static bool format(void) {
   end_unwindable();
   REQUIRE(!status || faults_struck(), "format fails: %s", error.text);
   REQUIRE(changes == hdd_changes(), "format writes to the HDD");
-  if (!status)
+  if (!status) {
     ssd_state = FORMATTED;
+    forget_markers();
+  }
   return !status;
 }
 
@@ -83,9 +86,10 @@ static bool open_cache(enum purpose purpose) {
   TRACE("is refused: %s", error.text);
   if (faults_struck() || (world.trouble.markers_fail && had_marker))
     return false;
-  /* An interrupted format may leave a torn superblock, with no data behind it. */
+  /* An interrupted format or detach may leave a torn superblock, with no data behind it. */
   if (ssd_state == PERHAPS_FORMATTED && (status == -ENODATA || status == -EBADMSG)) {
     ssd_state = UNFORMATTED;
+    world.is_converting = false;
     return false;
   }
   /* The flipped bits may be in the version of both superblocks. */
@@ -99,9 +103,12 @@ static void check_cached_blocks(void) {
   struct check_result found;
   struct error error = {""};
   begin_unwindable();
-  int status = cache_check(world.cache, true, NULL, &found, &error);
+  bool is_impatient = one_in(8);
+  int status =
+      cache_check(world.cache, !one_in(8),
+                  &(struct observer){.progress = go_on, .context = &is_impatient}, &found, &error);
   end_unwindable();
-  if (faults_struck())
+  if (faults_struck() || (is_impatient && status == -EINTR))
     return;
   REQUIRE(!status, "the check fails: %s", error.text);
   REQUIRE(!found.differing_blocks, "%" PRIu64 " clean blocks differ from the HDD",
@@ -131,6 +138,17 @@ static bool is_dirty_after_inspection(void) {
   return status.dirty_blocks;
 }
 
+static void retire(void) {
+  struct error error = {""};
+  TRACE("retires the cache");
+  ssd_state = PERHAPS_FORMATTED;
+  int status = cache_retire(world.cache, &error);
+  REQUIRE(!status || world.trouble.markers_fail, "the cache cannot be retired: %s", error.text);
+  cache_free(world.cache);
+  world.cache = NULL;
+  REQUIRE(status || !open_cache(TO_INSPECT), "a retired cache opens");
+}
+
 /* The SSD has locked itself, and the cache is drained without it. */
 static void rescue(void) {
   uint64_t changes = world.ssd.transfers;
@@ -144,6 +162,10 @@ static void rescue(void) {
   cut_after(0);
   REQUIRE(changes == world.ssd.transfers, "a read-only SSD is written");
   tally.read_only_drains += drained;
+  if (drained && one_in(4)) {
+    retire();
+    return;
+  }
   cache_free(world.cache);
   world.cache = NULL;
   REQUIRE(!drained || !is_dirty_after_inspection(), "a drained cache opens dirty");
@@ -152,6 +174,9 @@ static void rescue(void) {
 static bool recover(void) {
   if ((ssd_state == UNFORMATTED || wants_format) && !format())
     return false;
+  if (ssd_state == FORMATTED && !world.plan.brief &&
+      one_in(world.kind == LONG_RING || world.long_commit_was_cut ? 4 : 24))
+    run_trials();
   if (ssd_state == FORMATTED && one_in(world.is_converting ? 6 : 20))
     inspect();
   if (!open_cache(TO_SERVE))
@@ -195,6 +220,24 @@ static int stop(void) {
   return status;
 }
 
+/* Of a cache that is drained and stopped. */
+static void detach(void) {
+  struct error error = {""};
+  bool may_be_readable;
+  TRACE("detaches");
+  ssd_state = PERHAPS_FORMATTED;
+  wants_format = false;
+  cut_after(random_below(40));
+  if (world.fault_one_in && one_in(2))
+    mishap_after(1 + random_below(14));
+  int status = cache_wipe_and_discard(&world.ssd.device, &may_be_readable, &error);
+  REQUIRE(!status || faults_struck(), "a detach fails: %s", error.text);
+  REQUIRE(status || !newest_version(), "a detach leaves a superblock");
+  REQUIRE(may_be_readable || faults_struck() || world.ssd.discards != DISCARDS_IGNORED,
+          "a detach trusts discards that were ignored");
+  tally.detaches++;
+}
+
 static void work(void) {
   uint32_t clients = 1 + (uint32_t)random_below(MOST_CLIENTS);
   run_clients(clients, 1 + (uint32_t)random_below((world.plan.brief ? 30 : 80) / clients));
@@ -226,7 +269,8 @@ static void live(void *unused) {
   may_cut_recovery = cuts_at_random;
   if (cuts_at_random && one_in(ssd_state == UNFORMATTED || wants_format || was_killed ? 2 : 6))
     cut_after(1 + random_below(one_in(2) ? 12 : 30));
-  if (ssd_state == FORMATTED && !wants_format && cuts_at_random && one_in(world.is_converting ? 20 : 30)) {
+  if (ssd_state == FORMATTED && !wants_format && cuts_at_random &&
+      one_in(world.is_converting ? 20 : 30)) {
     rescue();
     return;
   }
@@ -266,6 +310,8 @@ static void live(void *unused) {
   } else if (one_in(4)) {
     bool is_drained = one_in(2) && !drain() && !memchr(world.damaged, true, world.block_count);
     wants_format = !stop() && is_drained && !faults_struck();
+    if (wants_format && cuts_at_random && one_in(2))
+      detach();
     return;
   }
   cut_now();

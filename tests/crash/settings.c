@@ -26,7 +26,8 @@ bool simulated_plan(struct layout *layout, uint64_t ssd_size, uint64_t slots,
 
 bool simulated_plan(struct layout *layout, uint64_t ssd_size, uint64_t slots, bool tiny) {
   *layout = world.reshaped;
-  return layout->version || engine_plan(layout, ssd_size, slots, tiny);
+  return (layout->version && layout->ssd_size == ssd_size) ||
+         engine_plan(layout, ssd_size, slots, tiny);
 }
 
 /* Gives a small cache the journal of a large one, as the format allows. With a thin slice of the
@@ -61,8 +62,10 @@ static void leave_an_earlier_journal(void) {
   uint64_t end = random_below(2 * (uint64_t)earlier.ring_pages);
   for (uint64_t sequence = 0; sequence < end; sequence++)
     for (int copy = 0; copy < JOURNAL_COPIES; copy++)
-      page_finish(&earlier, memset(world.ssd.image + page_offset(&earlier, copy, sequence), 0, PAGE_BYTES),
-                  &(struct page_header){.sequence = sequence, .pages = 1, .changes = 1}, &(struct samples){0});
+      page_finish(&earlier,
+                  memset(world.ssd.image + page_offset(&earlier, copy, sequence), 0, PAGE_BYTES),
+                  &(struct page_header){.sequence = sequence, .pages = 1, .changes = 1},
+                  &(struct samples){0});
 }
 
 static uint64_t draw_ssd_size(void) {
@@ -82,7 +85,9 @@ static uint64_t draw_ssd_size(void) {
 static void draw_disks(void) {
   bool is_small = world.kind == SMALL || world.kind == LONG_RING;
   uint64_t ssd_size = draw_ssd_size();
-  uint64_t hdd_size = is_small ? 2 * MIB + 96 * (uint64_t)BLOCK : world.kind == ROOMY ? 5 * MIB : 3 * MIB;
+  uint64_t hdd_size = is_small              ? 2 * MIB + 96 * (uint64_t)BLOCK
+                      : world.kind == ROOMY ? 5 * MIB
+                                            : 3 * MIB;
   /* A map with fewer entries than the SSD has blocks makes entries long. */
   if (is_small && (ssd_size > 2 * MIB || one_in(2)))
     world.map_ram = PICK(16, 24, 40, 100, 200) * RAM_FOR_A_SLOT;
@@ -120,7 +125,8 @@ static void draw_habits(void) {
   }
   world.weights[READ] = PICK32(5, 30, 60);
   world.weights[WRITE] = PICK32(10, 40, 80);
-  world.weights[SCATTER] = world.reshaped.commit_pages > 4 ? PICK32(2, 10, 30) : PICK32(0, 0, 2, 10);
+  world.weights[SCATTER] =
+      world.reshaped.commit_pages > 4 ? PICK32(2, 10, 30) : PICK32(0, 0, 2, 10);
   world.weights[ZERO] = PICK32(0, 2, 10);
   world.weights[TRIM] = PICK32(0, 0, 2, 8);
   world.weights[WARM] = PICK32(0, 2, 8);
@@ -131,6 +137,8 @@ static void draw_habits(void) {
   world.weights[PAUSE] = PICK32(0, 2, 10);
   world.unaligned_one_in = PICK32(0, 2, 5);
   world.long_one_in = PICK32(0, 8, 30);
+  if (world.map_ram && world.ssd.device.size > MIB)
+    world.long_one_in = PICK32(2, 2, 8);
   world.fua_one_in = PICK32(0, 3, 12);
   world.same_block_one_in = PICK32(2, 4, 16);
   world.fault_one_in = world.plan.brief ? 0 : PICK32(0, 0, 2, 5);

@@ -153,7 +153,8 @@ void warmth_note_changed(uint32_t first_block, uint32_t end_block) {
 }
 
 void warmth_note_ssd_write(const struct io *io) {
-  for (uint64_t page = io->offset / PAGE_BYTES; page < (io->offset + io->length) / PAGE_BYTES; page++)
+  for (uint64_t page = io->offset / PAGE_BYTES; page < (io->offset + io->length) / PAGE_BYTES;
+       page++)
     rewritten[page / 8] |= (uint8_t)(1 << page % 8);
 }
 
@@ -186,8 +187,8 @@ void warmth_note_end_of_life(void) {
     }
     gone += is_gone;
   }
-  uint64_t may_go = departures() - baseline.departed +
-                    open_counters()->checksum_errors * baseline.longest_entry;
+  uint64_t may_go =
+      departures() - baseline.departed + open_counters()->checksum_errors * baseline.longest_entry;
   REQUIRE(gone <= may_go, "%" PRIu64 " blocks have left the cache, of which only %" PRIu64 " could",
           gone, may_go);
   expects_same_dirty_blocks = baseline.disk_calls == disk_calls() && !anything_changed;

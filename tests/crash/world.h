@@ -33,8 +33,8 @@ struct plan {
   X(cuts)                                                                                          \
   X(cuts_in_recovery)                                                                              \
   X(cuts_in_format)                                                                                \
-  X(cuts_in_conversion) \
-  X(conversions) \
+  X(cuts_in_conversion)                                                                            \
+  X(conversions)                                                                                   \
   X(kills)                                                                                         \
   X(requests)                                                                                      \
   X(failed_requests)                                                                               \
@@ -44,13 +44,15 @@ struct plan {
   X(ssd_deaths)                                                                                    \
   X(lost_links)                                                                                    \
   X(data_flips)                                                                                    \
-  X(sums_flips) \
-  X(metadata_flips) \
-  X(anchor_writes) \
-  X(long_ring_laps) \
-  X(moved_blocks) \
-  X(discarded_blocks)                                                                                \
+  X(sums_flips)                                                                                    \
+  X(metadata_flips)                                                                                \
+  X(anchor_writes)                                                                                 \
+  X(long_ring_laps)                                                                                \
+  X(moved_blocks)                                                                                  \
+  X(discarded_blocks)                                                                              \
   X(read_only_drains)                                                                              \
+  X(detaches)                                                                                      \
+  X(trials)                                                                                        \
   X(refusals)                                                                                      \
   X(hdd_checks)                                                                                    \
   X(warmth_checks)                                                                                 \
@@ -70,7 +72,20 @@ enum kind {
   OLD_HUGE,  /* the same, so large that its journal gets anchors, and nearly empty */
 };
 
-enum action { READ, WRITE, SCATTER, ZERO, TRIM, WARM, MAP, FLUSH, DRAIN, CONFIGURE, PAUSE, ACTIONS };
+enum action {
+  READ,
+  WRITE,
+  SCATTER,
+  ZERO,
+  TRIM,
+  WARM,
+  MAP,
+  FLUSH,
+  DRAIN,
+  CONFIGURE,
+  PAUSE,
+  ACTIONS
+};
 
 /* Where clients work. Sizes are in blocks. */
 struct window {
@@ -152,7 +167,10 @@ void faults_reset(void);
 void faults_begin_life(bool allowed);
 bool faults_struck(void);
 void fail_next_hdd_write(void);
+/* Something goes wrong at this many transfers from now. */
+void mishap_after(uint64_t count);
 bool marker_exists(void);
+void forget_markers(void);
 /* The power fails after this many more steps of I/O; 0: never. */
 void cut_after(uint64_t steps);
 _Noreturn void cut_now(void);
@@ -166,7 +184,8 @@ void run_clients(uint32_t clients, uint32_t requests_each);
 /* These may be called only while no client runs. */
 void read_blocks(uint32_t first, uint32_t count);
 void write_and_flush(void);
-/* Each leaves a failed change in the HDD's volatile cache, where it could be mistaken for durable. */
+/* Each leaves a failed change in the HDD's volatile cache, where it could be mistaken for durable.
+ */
 void trim_a_failed_change(void);
 void fail_a_change_in_a_new_partition(void);
 /* Adds about this many pages to the journal. */
@@ -174,8 +193,13 @@ void advance_journal(uint32_t pages);
 void overwrite_damaged_blocks(void);
 int flush(void);
 int drain(void);
+/* An observer's `progress`. It may say no if the bool behind `is_impatient` is set. */
+bool go_on(void *is_impatient, uint64_t done, uint64_t total);
 /* Records a successful flush, or a stop, that began with `reading`. */
 void note_flushed(const struct reading *reading, bool hdd_was_complete);
+
+/* trials.c: in a fiber, while no cache is open. */
+void run_trials(void);
 
 /* warmth.c: promise 4. */
 void warmth_reset(void);
