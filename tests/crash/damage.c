@@ -36,11 +36,12 @@ static uint64_t data_offset_of(const struct entry *entry) {
 }
 
 static uint64_t sums_offset_of(const struct entry *entry) {
-  return round_down(data_offset_of(entry), PAGE_BYTES) - (uint64_t)entry->sums_distance * PAGE_BYTES;
+  return round_down(data_offset_of(entry), PAGE_BYTES) -
+         (uint64_t)entry->sums_distance * PAGE_BYTES;
 }
 
-/* A flip costs its block in a long entry whose block sums are whole, and otherwise the entry. A flip
- * in the sums alone costs nothing. */
+/* A flip costs its block in a long entry whose block sums are whole, and otherwise the entry. A
+ * flip in the sums alone costs nothing. */
 static sector_mask sectors_lost(const struct entry *entry) {
   block_sums found, recorded;
   const uint8_t *image = world.ssd.image;
@@ -74,6 +75,9 @@ void damage_data(void) {
   size_t count = list_entries(&entries);
   for (uint64_t left = count ? 1 + random_below(PICK(2, 12, 60)) : 0; left; left--) {
     const struct entry *entry = &entries[random_below(count)];
+    for (int tries = one_in(2) ? 20 : 0;
+         tries && !(entry->sums_distance && entry->state == STATE_DIRTY); tries--)
+      entry = &entries[random_below(count)];
     if (entry->sums_distance && one_in(3)) {
       flip_in_sums(entry);
     } else {
@@ -89,21 +93,26 @@ void damage_data(void) {
 
 /* ---- Metadata ---- */
 
-/* An anchor may also be far out of date, as if the SSD had dropped its writes. */
 void damage_hints(void) {
   struct layout layout;
-  if (!find_layout(&layout))
-    return;
-  uint64_t outdated = has_anchors(&layout) && one_in(2) ? 1 + random_below(newest_page(&layout) + 1) : 0;
-  for (int copy = 0; copy < JOURNAL_COPIES; copy++) {
-    if (outdated) {
-      TRACE("takes an anchor back to page %" PRIu64, outdated - 1);
-      anchor_put(&layout, world.ssd.image + anchor_offset(&layout, copy), outdated - 1);
-    } else if (!one_in(3)) {
+  for (int copy = 0; copy < JOURNAL_COPIES && find_layout(&layout); copy++) {
+    if (!one_in(3))
       flip_within(anchor_offset(&layout, copy), PICK(24, PAGE_BYTES));
-    }
     if (!one_in(3))
       flip_within(draft_offset(&layout, copy), PICK(32, PAGE_BYTES));
+  }
+}
+
+void outdate_anchors(void) {
+  struct layout layout;
+  for (int copy = 0; copy < JOURNAL_COPIES && find_layout(&layout); copy++) {
+    uint8_t *page = world.ssd.image + anchor_offset(&layout, copy);
+    uint64_t sequence;
+    if (!anchor_get(&layout, page, &sequence))
+      continue;
+    sequence -= min_u64(sequence, random_below(PICK(100, 1000, 1000)));
+    TRACE("takes an anchor back to page %" PRIu64, sequence);
+    anchor_put(&layout, page, sequence);
   }
 }
 
@@ -149,7 +158,34 @@ void damage_both_metadata_copies(void) {
           flip_in_page(&layout, copy, (first + left) % (layout.ring_pages + 1));
 }
 
+/* One page in copy B shows that a commit has synced, so the loss of another must not pass for a
+ * tear. */
+void damage_half_mirrored_commit(void) {
+  struct layout layout;
+  struct page_header last;
+  if (damaged_copy != NO_COPY || double_flip_count || !find_layout(&layout) ||
+      !page_verify(&layout, world.ssd.image + page_offset(&layout, 0, newest_page(&layout)), &last))
+    return;
+  uint64_t mirrored = 0, unmirrored = 0;
+  for (uint64_t at = last.sequence - last.index; at <= last.sequence; at++) {
+    struct page_header header;
+    if (!page_verify(&layout, world.ssd.image + page_offset(&layout, 0, at), &header) ||
+        header.epoch != last.epoch || header.sequence != at)
+      return;
+    if (memcmp(world.ssd.image + page_offset(&layout, 0, at),
+               world.ssd.image + page_offset(&layout, 1, at), PAGE_BYTES) != 0)
+      unmirrored = at;
+    else
+      mirrored = at;
+  }
+  if (!mirrored || !unmirrored || last.index + 1 != last.pages)
+    return;
+  double_flips[double_flip_count++] = flip_in_page(&layout, 0, unmirrored % layout.ring_pages + 1);
+  world.start_must_be_refused = true;
+}
+
 bool undo_damage_to_both_copies(void) {
+  world.start_must_be_refused = false;
   if (!double_flip_count)
     return false;
   while (double_flip_count)

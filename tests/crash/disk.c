@@ -227,6 +227,8 @@ static void disk_read(struct device *device, struct io *batch, size_t count) {
     memcpy(io->buffer, disk->image + io->offset, io->length);
     if (disk->discards >= DISCARDS_LATE)
       show_discards(disk, io);
+    if (disk->hooks.has_read)
+      disk->hooks.has_read(disk, io);
   }
   end_call(disk, DISK_READ, UINT32_MAX);
 }
@@ -329,6 +331,12 @@ static uint64_t disk_extent(struct device *device, uint64_t offset, uint64_t len
   return min_u64(end - offset, length);
 }
 
+static void disk_survey(struct device *device, struct survey *survey) {
+  struct disk *disk = (struct disk *)device;
+  if (disk->hooks.survey)
+    disk->hooks.survey(survey);
+}
+
 static const struct device_ops disk_ops = {
     .read = disk_read,
     .write = disk_write,
@@ -336,6 +344,7 @@ static const struct device_ops disk_ops = {
     .zero = disk_zero,
     .discard = disk_discard,
     .extent = disk_extent,
+    .survey = disk_survey,
 };
 
 void disk_init(struct disk *disk, const char *name, uint64_t size, uint8_t fill) {

@@ -1,8 +1,11 @@
 /* The power supply, the failures of the disks, and the marker store. */
 #include <errno.h>
 #include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
 
-#include "core/ondisk/page.h"
+#include "core/ondisk/bytes.h"
+#include "core/ondisk/dialect.h"
 #include "tests/crash/world.h"
 
 static uint64_t steps, transfers; /* in this run */
@@ -49,9 +52,19 @@ void end_unwindable(void) {
 
 /* ---- Disks ---- */
 
-enum mishap { ONE_ERROR, NO_SPACE, HDD_OUTAGE, FLAKY_SYNCS, SSD_DEATH, LOST_LINK, MISHAPS };
+enum mishap {
+  ONE_ERROR,
+  NO_SPACE,
+  HDD_OUTAGE,
+  FLAKY_SYNCS,
+  BAD_PAGES,
+  MISREADS,
+  SSD_DEATH,
+  LOST_LINK,
+  MISHAPS
+};
 
-static bool hdd_syncs_are_flaky;
+static bool hdd_syncs_are_flaky, hdd_write_must_fail;
 static uint64_t next_mishap_at; /* a number of transfers */
 static struct spell {
   uint64_t until;
@@ -59,13 +72,20 @@ static struct spell {
   bool hits_reads;
 } ssd_spell, hdd_spell;
 
+/* One page in so many cannot be read, for the rest of the life. */
+static struct bad_pages {
+  const struct disk *disk;
+  uint64_t one_in, first;
+} bad_pages;
+static uint64_t misreads_left;
+
 static int strike(struct disk *disk, enum disk_call call, int error) {
   TRACE("%s fails with %d", disk->device.name, error);
   tally.faults++;
   /* A discard only helps the SSD, so its failure excuses nothing. */
   if (disk == &world.ssd && call == DISK_DISCARD)
     return error;
-  world.trouble.no_space |= error == -ENOSPC;
+  world.trouble.no_space |= error == -ENOSPC || error == -EDQUOT;
   if (disk == &world.ssd) {
     world.trouble.ssd_faults++;
     return error;
@@ -90,7 +110,10 @@ static int begin_mishap(struct disk *disk, enum disk_call call) {
   next_mishap_at = one_in(2) ? transfers + 1 + random_below(60) : 0;
   switch (world.hdd.device.is_remote && one_in(2) ? LOST_LINK : random_below(LOST_LINK)) {
   case ONE_ERROR:
-    return strike(disk, call, call == DISK_READ || one_in(2) ? -EIO : -ENOSPC);
+    return strike(disk, call,
+                  call == DISK_READ || one_in(2) ? -EIO
+                  : one_in(4)                    ? -EDQUOT
+                                                 : -ENOSPC);
   case NO_SPACE:
     *(disk == &world.ssd ? &ssd_spell : &hdd_spell) = (struct spell){until, -ENOSPC, false};
     break;
@@ -99,6 +122,12 @@ static int begin_mishap(struct disk *disk, enum disk_call call) {
     break;
   case FLAKY_SYNCS:
     hdd_syncs_are_flaky = true;
+    break;
+  case BAD_PAGES:
+    bad_pages = (struct bad_pages){disk, PICK(3, 11, 61), random_below(61)};
+    break;
+  case MISREADS:
+    misreads_left = PICK(1, 10, 100, 400);
     break;
   case SSD_DEATH:
     TRACE("the SSD dies");
@@ -111,8 +140,39 @@ static int begin_mishap(struct disk *disk, enum disk_call call) {
   return 0;
 }
 
+/* Recovery cannot tell a misread from a tear, so only a cache that serves gets those. */
+static void spoil_read(struct disk *disk, struct io *io) {
+  for (uint64_t at = round_down(io->offset, PAGE_BYTES);
+       disk == bad_pages.disk && at < io->offset + io->length && !io->result; at += PAGE_BYTES)
+    if ((at / PAGE_BYTES + bad_pages.first) % bad_pages.one_in == 0)
+      io->result = strike(disk, DISK_READ, one_in(2) ? -EIO : -ENODATA);
+  if (io->result) {
+    memset(io->buffer, 0xee, io->length);
+  } else if (disk == &world.ssd && misreads_left && world.cache &&
+             io->offset >= open_layout()->data_offset &&
+             io->offset < open_layout()->ring_offset[1]) {
+    misreads_left--;
+    strike(disk, DISK_READ, 0);
+    memset(io->buffer, (int)PICK(0, 0xee), io->length);
+  }
+}
+
+void mishap_after(uint64_t count) {
+  next_mishap_at = transfers + count;
+}
+
+void fail_next_hdd_write(void) {
+  hdd_write_must_fail = true;
+}
+
 static int fault(struct disk *disk, enum disk_call call) {
   tally.transfers++;
+  if (call == DISK_SYNC)
+    check_clean_records();
+  if (disk == &world.hdd && call == DISK_WRITE && hdd_write_must_fail) {
+    hdd_write_must_fail = false;
+    return strike(disk, call, -EIO);
+  }
   if (++transfers == world.plan.fail_at)
     return strike(disk, call, call != DISK_READ && one_in(4) ? -ENOSPC : -EIO);
   int error = transfers == next_mishap_at ? begin_mishap(disk, call) : 0;
@@ -138,6 +198,15 @@ static void hdd_changed(struct disk *disk, uint64_t sector) {
   model_hdd_changed(disk, sector);
 }
 
+uint64_t partition_offset(void) {
+  return (uint64_t)world.windows[get_u32(world.hdd.image) / 2 % WINDOWS].first * BLOCK;
+}
+
+static void survey_hdd(struct survey *survey) {
+  *survey = (struct survey){.partitions = 1, .partition_offsets = {partition_offset()}};
+  snprintf(survey->uuid, sizeof survey->uuid, "%" PRIu32, get_u32(world.hdd.image));
+}
+
 /* ---- Aim: some writes are rare, and what follows them is worth interrupting ---- */
 
 static bool may_aim, may_aim_faults;
@@ -146,14 +215,14 @@ static void aim_at_conversion(void) {
   if (one_in(8))
     cut_after(1 + random_below(5));
   else if (may_aim_faults && one_in(8))
-    next_mishap_at = transfers + 1 + random_below(2);
+    mishap_after(1 + random_below(2));
 }
 
 static void aim_at_anchor(void) {
   if (one_in(12))
     cut_after(1 + random_below(5));
   else if (may_aim_faults && one_in(6))
-    next_mishap_at = transfers + 1;
+    mishap_after(1);
 }
 
 /* Commits of many pages tear in the most ways. */
@@ -162,6 +231,14 @@ static void aim_at_long_commit(const struct io *io) {
     return;
   cut_after(1 + random_below(3));
   world.long_commit_was_cut = true;
+}
+
+static void aim_at_long_mirror(const struct io *io) {
+  const uint8_t *last_page = (const uint8_t *)io->buffer + io->length - PAGE_BYTES;
+  if (!steps_left || !get_u16(last_page + AT_INDEX) || one_in(2))
+    return;
+  cut_after(1 + random_below(3));
+  world.mirror_was_cut = true;
 }
 
 static void ssd_is_written(struct disk *ssd, const struct io *io) {
@@ -181,6 +258,8 @@ static void ssd_is_written(struct disk *ssd, const struct io *io) {
     aim_at_anchor();
   } else if (io->length > PAGE_BYTES && io->offset < layout.data_offset) {
     aim_at_long_commit(io);
+  } else if (io->length > PAGE_BYTES && io->offset >= layout.ring_offset[1]) {
+    aim_at_long_mirror(io);
   }
   tally.long_ring_laps += has_anchors(&layout) && io->offset == layout.ring_offset[0];
 }
@@ -232,6 +311,10 @@ static int remove_marker(struct marker_store *store, uint64_t cache_id) {
 
 struct marker_store markers = {.load = load_marker, .save = save_marker, .remove = remove_marker};
 
+void forget_markers(void) {
+  marker_pair[0] = marker_pair[1] = (struct marker){0};
+}
+
 bool marker_exists(void) {
   return marker_pair[0].exists || marker_pair[1].exists;
 }
@@ -240,9 +323,12 @@ bool marker_exists(void) {
 
 void faults_reset(void) {
   steps = transfers = 0;
-  marker_pair[0] = marker_pair[1] = (struct marker){0};
-  world.ssd.hooks = world.hdd.hooks =
-      (struct disk_hooks){.fault = fault, .powered = powered, .trace = tracing ? trace_disk : NULL};
+  forget_markers();
+  world.ssd.hooks = world.hdd.hooks = (struct disk_hooks){.fault = fault,
+                                                          .has_read = spoil_read,
+                                                          .powered = powered,
+                                                          .trace = tracing ? trace_disk : NULL};
+  world.hdd.hooks.survey = world.has_partitions ? survey_hdd : NULL;
   world.hdd.hooks.changed = hdd_changed;
   world.ssd.hooks.writing = ssd_is_written;
 }
@@ -251,7 +337,9 @@ void faults_begin_life(bool allowed) {
   world.power_is_off = false;
   steps_left = unwindable_calls = 0;
   ssd_spell = hdd_spell = (struct spell){0};
-  hdd_syncs_are_flaky = false;
+  bad_pages.disk = NULL;
+  misreads_left = 0;
+  hdd_syncs_are_flaky = hdd_write_must_fail = false;
   bool is_unlucky = allowed && one_in(world.fault_one_in);
   may_aim = allowed && !world.plan.brief;
   may_aim_faults = is_unlucky || (world.is_converting && one_in(3));

@@ -26,7 +26,8 @@ bool simulated_plan(struct layout *layout, uint64_t ssd_size, uint64_t slots,
 
 bool simulated_plan(struct layout *layout, uint64_t ssd_size, uint64_t slots, bool tiny) {
   *layout = world.reshaped;
-  return layout->version || engine_plan(layout, ssd_size, slots, tiny);
+  return (layout->version && layout->ssd_size == ssd_size) ||
+         engine_plan(layout, ssd_size, slots, tiny);
 }
 
 /* Gives a small cache the journal of a large one, as the format allows. With a thin slice of the
@@ -54,6 +55,19 @@ static uint64_t reshape(uint64_t ssd_size) {
   return layout->ssd_size;
 }
 
+/* A format blanks only the start of a long ring. */
+static void leave_an_earlier_journal(void) {
+  struct layout earlier = world.reshaped;
+  earlier.id = virtual_random();
+  uint64_t end = random_below(2 * (uint64_t)earlier.ring_pages);
+  for (uint64_t sequence = 0; sequence < end; sequence++)
+    for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+      page_finish(&earlier,
+                  memset(world.ssd.image + page_offset(&earlier, copy, sequence), 0, PAGE_BYTES),
+                  &(struct page_header){.sequence = sequence, .pages = 1, .changes = 1},
+                  &(struct samples){0});
+}
+
 static uint64_t draw_ssd_size(void) {
   switch (world.kind) {
   case ROOMY:
@@ -71,7 +85,9 @@ static uint64_t draw_ssd_size(void) {
 static void draw_disks(void) {
   bool is_small = world.kind == SMALL || world.kind == LONG_RING;
   uint64_t ssd_size = draw_ssd_size();
-  uint64_t hdd_size = is_small ? 2 * MIB + 96 * (uint64_t)BLOCK : world.kind == ROOMY ? 5 * MIB : 3 * MIB;
+  uint64_t hdd_size = is_small              ? 2 * MIB + 96 * (uint64_t)BLOCK
+                      : world.kind == ROOMY ? 5 * MIB
+                                            : 3 * MIB;
   /* A map with fewer entries than the SSD has blocks makes entries long. */
   if (is_small && (ssd_size > 2 * MIB || one_in(2)))
     world.map_ram = PICK(16, 24, 40, 100, 200) * RAM_FOR_A_SLOT;
@@ -84,6 +100,8 @@ static void draw_disks(void) {
   world.block_count = (uint32_t)divide_up(hdd_size, BLOCK);
   disk_init(&world.ssd, "ssd", ssd_size, world.kind == OLD_HUGE ? 0 : (uint8_t)PICK(0, 0xff, 0x5a));
   disk_init(&world.hdd, "hdd", hdd_size, 0);
+  if (world.kind == LONG_RING && one_in(2))
+    leave_an_earlier_journal();
   world.ssd.discards =
       world.kind == OLD_HUGE ? DISCARDS_IGNORED : (enum discards)random_below(KINDS_OF_DISCARDS);
   world.hdd.device.is_remote = one_in(5);
@@ -107,7 +125,8 @@ static void draw_habits(void) {
   }
   world.weights[READ] = PICK32(5, 30, 60);
   world.weights[WRITE] = PICK32(10, 40, 80);
-  world.weights[SCATTER] = PICK32(0, 0, 2, 10);
+  world.weights[SCATTER] =
+      world.reshaped.commit_pages > 4 ? PICK32(2, 10, 30) : PICK32(0, 0, 2, 10);
   world.weights[ZERO] = PICK32(0, 2, 10);
   world.weights[TRIM] = PICK32(0, 0, 2, 8);
   world.weights[WARM] = PICK32(0, 2, 8);
@@ -118,6 +137,8 @@ static void draw_habits(void) {
   world.weights[PAUSE] = PICK32(0, 2, 10);
   world.unaligned_one_in = PICK32(0, 2, 5);
   world.long_one_in = PICK32(0, 8, 30);
+  if (world.map_ram && world.ssd.device.size > MIB)
+    world.long_one_in = PICK32(2, 2, 8);
   world.fua_one_in = PICK32(0, 3, 12);
   world.same_block_one_in = PICK32(2, 4, 16);
   world.fault_one_in = world.plan.brief ? 0 : PICK32(0, 0, 2, 5);
@@ -177,4 +198,5 @@ void draw_world(void) {
   draw_habits();
   draw_live_options(&world.options);
   world.keeps_mode = one_in(3);
+  world.has_partitions = one_in(3);
 }

@@ -33,8 +33,8 @@ struct plan {
   X(cuts)                                                                                          \
   X(cuts_in_recovery)                                                                              \
   X(cuts_in_format)                                                                                \
-  X(cuts_in_conversion) \
-  X(conversions) \
+  X(cuts_in_conversion)                                                                            \
+  X(conversions)                                                                                   \
   X(kills)                                                                                         \
   X(requests)                                                                                      \
   X(failed_requests)                                                                               \
@@ -44,13 +44,15 @@ struct plan {
   X(ssd_deaths)                                                                                    \
   X(lost_links)                                                                                    \
   X(data_flips)                                                                                    \
-  X(sums_flips) \
-  X(metadata_flips) \
-  X(anchor_writes) \
-  X(long_ring_laps) \
-  X(moved_blocks) \
-  X(discarded_blocks)                                                                                \
+  X(sums_flips)                                                                                    \
+  X(metadata_flips)                                                                                \
+  X(anchor_writes)                                                                                 \
+  X(long_ring_laps)                                                                                \
+  X(moved_blocks)                                                                                  \
+  X(discarded_blocks)                                                                              \
   X(read_only_drains)                                                                              \
+  X(detaches)                                                                                      \
+  X(trials)                                                                                        \
   X(refusals)                                                                                      \
   X(hdd_checks)                                                                                    \
   X(warmth_checks)                                                                                 \
@@ -70,7 +72,20 @@ enum kind {
   OLD_HUGE,  /* the same, so large that its journal gets anchors, and nearly empty */
 };
 
-enum action { READ, WRITE, SCATTER, ZERO, TRIM, WARM, MAP, FLUSH, DRAIN, CONFIGURE, PAUSE, ACTIONS };
+enum action {
+  READ,
+  WRITE,
+  SCATTER,
+  ZERO,
+  TRIM,
+  WARM,
+  MAP,
+  FLUSH,
+  DRAIN,
+  CONFIGURE,
+  PAUSE,
+  ACTIONS
+};
 
 /* Where clients work. Sizes are in blocks. */
 struct window {
@@ -98,11 +113,11 @@ struct world {
   uint32_t weights[ACTIONS];
   uint32_t unaligned_one_in, long_one_in, fua_one_in, same_block_one_in;
   uint32_t fault_one_in, damage_one_in; /* of lives */
-  bool keeps_mode;
+  bool keeps_mode, has_partitions;
 
   struct trouble trouble;
   bool power_is_off, ssd_is_writable;
-  bool long_commit_was_cut;
+  bool long_commit_was_cut, mirror_was_cut, start_must_be_refused;
   bool is_converting; /* from format 1 until a start has succeeded */
 
   /* Drained, and not in write-back mode since. */
@@ -123,6 +138,9 @@ void draw_world(void);
 void draw_live_options(struct options *options);
 void draw_fixed_options(struct options *options);
 
+/* In bytes. It follows what the HDD's first sector holds. */
+uint64_t partition_offset(void);
+
 /* format_1.c: in a fiber, leaves the disks as a server of format 1 did when it ended. */
 void build_format_1(void);
 
@@ -138,13 +156,21 @@ const struct layout *open_layout(void);
 const struct counters *open_counters(void);
 /* The cache's current entries, until the next call. */
 size_t list_entries(const struct entry **entries);
+/* These find at once what only a lucky cut and a later read would show. The first may be called at
+ * any I/O, and the second after a start. */
+void check_clean_records(void);
+void check_clean_data(void);
 
 /* faults.c */
 extern struct marker_store markers;
 void faults_reset(void);
 void faults_begin_life(bool allowed);
 bool faults_struck(void);
+void fail_next_hdd_write(void);
+/* Something goes wrong at this many transfers from now. */
+void mishap_after(uint64_t count);
 bool marker_exists(void);
+void forget_markers(void);
 /* The power fails after this many more steps of I/O; 0: never. */
 void cut_after(uint64_t steps);
 _Noreturn void cut_now(void);
@@ -158,13 +184,22 @@ void run_clients(uint32_t clients, uint32_t requests_each);
 /* These may be called only while no client runs. */
 void read_blocks(uint32_t first, uint32_t count);
 void write_and_flush(void);
+/* Each leaves a failed change in the HDD's volatile cache, where it could be mistaken for durable.
+ */
+void trim_a_failed_change(void);
+void fail_a_change_in_a_new_partition(void);
 /* Adds about this many pages to the journal. */
 void advance_journal(uint32_t pages);
 void overwrite_damaged_blocks(void);
 int flush(void);
 int drain(void);
+/* An observer's `progress`. It may say no if the bool behind `is_impatient` is set. */
+bool go_on(void *is_impatient, uint64_t done, uint64_t total);
 /* Records a successful flush, or a stop, that began with `reading`. */
 void note_flushed(const struct reading *reading, bool hdd_was_complete);
+
+/* trials.c: in a fiber, while no cache is open. */
+void run_trials(void);
 
 /* warmth.c: promise 4. */
 void warmth_reset(void);
@@ -186,7 +221,11 @@ void damage_reset(void);
 void damage_data(void);
 /* Anchors and outdated drafts. Losing them costs nothing. */
 void damage_hints(void);
+/* As if the SSD had dropped their later writes. */
+void outdate_anchors(void);
 void damage_one_metadata_copy(void);
 void damage_both_metadata_copies(void);
+/* After a power cut, if that has left one. */
+void damage_half_mirrored_commit(void);
 /* False if there was no such damage. */
 bool undo_damage_to_both_copies(void);
