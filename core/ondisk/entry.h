@@ -103,7 +103,9 @@ static inline sector_mask sectors_whole_blocks(sector_mask mask) {
 }
 
 static inline unsigned sectors_count_blocks(sector_mask mask) {
-  return sectors_count(sectors_whole_blocks(mask)) / BLOCK_SECTORS;
+  const uint64_t ones = UINT64_MAX / 255;
+  mask = sectors_whole_blocks(mask);
+  return (unsigned)((((uint64_t)mask & ones) + ((uint64_t)(mask >> 64) & ones)) * ones >> 56);
 }
 
 /* The blocks from the set's first to its last. It must not be empty. */
@@ -153,7 +155,7 @@ static inline bool entry_is_packed(const struct entry *entry) {
 /* The sectors of the SSD that the entry would take if it were written anew. */
 static inline unsigned footprint_of(sector_mask sectors) {
   unsigned count = sectors_count(sectors);
-  return count < PAGE_SECTORS ? count : sectors_count(sectors_whole_blocks(sectors));
+  return count < PAGE_SECTORS ? count : sectors_count_blocks(sectors) * BLOCK_SECTORS;
 }
 
 /* ---- Checksums of data ---- */

@@ -325,8 +325,9 @@ void map_restore(struct map *map, slot_no slot, const struct entry *entry, bool 
   if (entry->state == STATE_EMPTY && !was_ever_used && slot >= map->totals.end)
     return;
   map->totals.end = (uint32_t)max_u64(map->totals.end, slot + 1);
-  map->slots[slot] = free_slot_for(entry);
-  map->slots[slot].logged = map->slots[slot].stable = entry->state & 3;
+  struct slot restored = free_slot_for(entry);
+  restored.logged = restored.stable = entry->state & 3;
+  map->slots[slot] = restored;
 }
 
 static bool is_taken(const struct map *map, const struct slot *wanted) {
@@ -335,16 +336,39 @@ static bool is_taken(const struct map *map, const struct slot *wanted) {
   return found.count;
 }
 
-bool map_index(struct map *map) {
-  enum { AHEAD = 16 };
-  for (slot_no slot = 0; slot < map->totals.end; slot++) {
-    /* Hides two of the cache misses that each slot would otherwise wait for. */
-    if (map->totals.end - slot > 2 * AHEAD) {
-      __builtin_prefetch(bucket_of(map, map->slots[slot + 2 * AHEAD].tile));
-      uint32_t link = *bucket_of(map, map->slots[slot + AHEAD].tile);
-      if (link)
-        __builtin_prefetch(&map->slots[link - 1]);
+void map_prefetch(const struct map *map, slot_no slot) {
+  __builtin_prefetch(&map->slots[slot], true);
+}
+
+#define INDEXED_AT_ONCE 64
+
+/* Walks the chains of some slots side by side, so that their misses in the processor's cache
+ * overlap. Indexing would otherwise wait for each in turn. */
+static void prefetch_chains(const struct map *map, slot_no first, uint32_t count) {
+  uint32_t links[INDEXED_AT_ONCE];
+  for (uint32_t i = 0; i < count; i++)
+    __builtin_prefetch(bucket_of(map, map->slots[first + i].tile), true);
+  for (uint32_t i = 0; i < count; i++)
+    links[i] = *bucket_of(map, map->slots[first + i].tile);
+  while (count) {
+    uint32_t left = 0;
+    for (uint32_t i = 0; i < count; i++) {
+      links[left] = links[i];
+      left += links[i] != 0;
     }
+    for (uint32_t i = 0; i < left; i++) {
+      __builtin_prefetch(&map->slots[links[i] - 1]);
+      __builtin_prefetch((const char *)&map->slots[links[i]] - 1);
+    }
+    for (count = 0; count < left; count++)
+      links[count] = map->slots[links[count] - 1].next;
+  }
+}
+
+bool map_index(struct map *map) {
+  for (slot_no slot = 0; slot < map->totals.end; slot++) {
+    if (slot % INDEXED_AT_ONCE == 0)
+      prefetch_chains(map, slot, (uint32_t)min_u64(INDEXED_AT_ONCE, map->totals.end - slot));
     if (map->slots[slot].logged == STATE_EMPTY)
       slot_set_add(&map->sets[UNUSED], slot);
     else if (is_taken(map, &map->slots[slot]))

@@ -114,6 +114,8 @@ void map_settle(struct map *map, slot_no slot);
  * two entries share a sector. */
 void map_restore(struct map *map, slot_no slot, const struct entry *entry, bool was_ever_used);
 bool map_index(struct map *map);
+/* A hint that the slot is about to be restored. */
+void map_prefetch(const struct map *map, slot_no slot);
 /* Puts a dirty entry back in a slot that is free. False if the slot or its sectors are taken. */
 bool map_reinstate(struct map *map, slot_no slot, const struct entry *entry);
 

@@ -96,8 +96,17 @@ static void plan_edge(struct reading *reading, block_no block) {
     fetch(reading, block);
 }
 
+/* The rest of a block that is partly cached says nothing about its neighbours. */
+static bool lacks_whole_block(const struct reading *reading) {
+  FOR_EACH_TILE (tile, reading->missed)
+    if (reading_plan(reading, tile)->from_hdd & reading_plan(reading, tile)->uncached_blocks)
+      return true;
+  return false;
+}
+
 void prefetch_plan(struct reading *reading) {
-  struct span request = reading->range.span, window = reading->window;
+  struct span request = reading->range.span;
+  struct span window = lacks_whole_block(reading) ? reading->window : request;
   if (length_of(window) > length_of(request)) {
     plan_edge(reading, request.first);
     plan_edge(reading, request.end - 1);

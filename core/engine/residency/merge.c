@@ -2,11 +2,13 @@
  * in a row would otherwise use up the entries while most of the SSD stood empty. */
 #include "core/engine/residency/private.h"
 
-#define SHORT_SECTORS 32 /* a longer entry is not worth rewriting to save one slot */
-#define LEAST_NEIGHBOURS 2
+/* Only runs up to these lengths are worth rewriting to save a slot. Dirty data is likelier to be
+ * replaced soon. */
+#define SHORT_SECTORS 32
+#define SHORT_DIRTY_SECTORS 16
 /* A tile waits until this many others have been noted, since its stream may not have left it yet.
  */
-#define TILES_TO_WAIT_FOR 16
+#define TILES_TO_WAIT_FOR 32
 
 static bool map_is_the_limit(const struct residency *residency) {
   const struct layout *layout = &residency->common->layout;
@@ -22,9 +24,11 @@ bool merge_is_due(const struct residency *residency) {
 
 /* Data that is on its way out would not stay joined for long. */
 static bool may_merge(const struct residency *residency, slot_no slot) {
+  bool is_dirty = map_state(residency->map, slot) == STATE_DIRTY;
   return slot_set_has(&residency->sets[RANKED], slot) && move_may_touch(residency, slot) &&
          !(map_marks(residency->map, slot) & MARK_WITHDRAWN) &&
-         sectors_count(map_sectors(residency->map, slot)) <= SHORT_SECTORS;
+         sectors_count(map_sectors(residency->map, slot)) <=
+             (is_dirty ? SHORT_DIRTY_SECTORS : SHORT_SECTORS);
 }
 
 static void choose_neighbours(const struct residency *residency, tile_no tile, enum state state,
@@ -40,7 +44,7 @@ static void choose_neighbours(const struct residency *residency, tile_no tile, e
   }
   FOR_EACH_RUN (run, candidates) {
     map_find(residency->map, tile, run, &found);
-    for (uint32_t i = 0; found.count >= LEAST_NEIGHBOURS && i < found.count; i++)
+    for (uint32_t i = 0; found.count > 1 && i < found.count; i++)
       chosen->slots[chosen->count++] = found.slots[i];
   }
 }
@@ -53,12 +57,12 @@ static void note_tile(struct merging *merging, tile_no tile) {
     merging->tiles[merging->noted++ % NOTED_TILES] = tile;
 }
 
-static bool has_enough_neighbours(const struct residency *residency, const struct entry *entry) {
+static bool has_company(const struct residency *residency, const struct entry *entry) {
   if (entry->state == STATE_EMPTY || entry_length(entry) > SHORT_SECTORS)
     return false;
   struct overlaps found;
   map_find(residency->map, entry->tile, ALL_SECTORS, &found);
-  return found.count >= LEAST_NEIGHBOURS;
+  return found.count > 1;
 }
 
 /* Each new entry also brings two older ones up, so that those from before the map began to fill
@@ -67,11 +71,11 @@ void merge_note(struct residency *residency, const struct entry *entry) {
   struct merging *merging = &residency->merging;
   if (!map_is_the_limit(residency))
     return;
-  if (has_enough_neighbours(residency, entry))
+  if (has_company(residency, entry))
     note_tile(merging, entry->tile);
   for (int i = 0; i < 2 && merging->next_old < residency->common->layout.capacity.entries; i++) {
     struct entry old = map_entry(residency->map, merging->next_old++);
-    if (has_enough_neighbours(residency, &old))
+    if (has_company(residency, &old))
       note_tile(merging, old.tile);
   }
   if (merge_is_due(residency))

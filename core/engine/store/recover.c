@@ -14,10 +14,14 @@ void recovery_free(struct recovery *recovery) {
 static bool replay_changes(struct recovery *recovery, const uint8_t *page,
                            const struct page_header *header, bool is_tail) {
   struct journal *journal = &recovery->store->journal;
+  struct change changes[MOST_CHANGES_IN_A_PAGE];
   for (uint32_t index = 0; index < header->changes; index++) {
-    struct change change;
-    if (!page_get_change(&recovery->layout, page, index, &change))
+    if (!page_get_change(&recovery->layout, page, index, &changes[index]))
       return false;
+    map_prefetch(recovery->store->map, changes[index].slot);
+  }
+  for (uint32_t index = 0; index < header->changes; index++) {
+    struct change change = changes[index];
     map_restore(recovery->store->map, change.slot, &change.entry, true);
     if (is_tail && index >= header->drafted)
       recovery->tail[recovery->tail_count++] = change;

@@ -74,8 +74,18 @@ void space_open_segment(struct store *store, enum head head) {
   condition_broadcast(&store->common->space_wanted);
 }
 
+/* The SSD does not know that dead data is dead, and copies it around in its own garbage collection.
+ * So where there is much of it, more segments are kept free and discarded. */
+static bool has_much_garbage(struct store *store) {
+  uint64_t taken_bytes =
+      (uint64_t)(whole_segments(store) - free_segments(store)) * store->layout->segment_bytes;
+  return free_segments(store) < whole_segments(store) / 4 &&
+         map_totals(store->map)->current.sectors * SECTOR_BYTES < taken_bytes / 8 * 5;
+}
+
 bool store_wants_collection(struct store *store) {
-  bool wants = store->space.credit && store_in_service(store) && is_short_of_segments(store);
+  bool wants = store->space.credit && store_in_service(store) &&
+               (is_short_of_segments(store) || has_much_garbage(store));
   store->space.credit -= wants;
   return wants;
 }
