@@ -25,7 +25,7 @@
   X(prefetched_blocks, "Blocks read into RAM ahead of or around a miss")                           \
   X(prefetch_hits, "Prefetched blocks that were then read")                                        \
   X(migrated_blocks, "Blocks that the policy moved in the background")                             \
-  X(moved_blocks, "Blocks copied within the SSD, to free the space around them")                   \
+  X(moved_blocks, "Blocks copied within the SSD, to free space or to join neighbours")             \
   X(commits, "Journal commits")                                                                    \
   X(checksum_errors, "Cached blocks that failed their checksum")                                   \
   X(metadata_repairs, "Damaged metadata pages that had a good second copy")                        \

@@ -21,8 +21,13 @@ unsigned map_marks(const struct map *map, slot_no slot) {
   return marks_of(&map->slots[slot]);
 }
 
-bool map_is_in_use(const struct map *map, slot_no slot) {
-  return phase_of(&map->slots[slot]) != PHASE_FREE;
+bool map_skip_to_tiles(const struct map *map, slot_no *slot, tile_no first, tile_no end) {
+  slot_no at = *slot, limit = (slot_no)min_u64(at + 64, map->totals.end);
+  while (at < limit &&
+         (map->slots[at].tile - first >= end - first || phase_of(&map->slots[at]) == PHASE_FREE))
+    at++;
+  *slot = at;
+  return at < limit;
 }
 
 bool map_is_deferred(const struct map *map, slot_no slot) {

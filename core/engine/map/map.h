@@ -75,8 +75,9 @@ bool map_may_come_back_dirty(const struct map *map);
 
 /* The first dirty slot from `from` on, or NO_SLOT. */
 slot_no map_next_dirty(const struct map *map, slot_no from);
-/* Whether the slot is current or retired. */
-bool map_is_in_use(const struct map *map, slot_no slot);
+/* Advances `slot` to the next, current or retired, of the tiles from `first` up to `end`. False if
+ * it has passed a few without finding one. */
+bool map_skip_to_tiles(const struct map *map, slot_no *slot, tile_no first, tile_no end);
 
 /* ---- Changing entries. Each of the first two takes a free slot ---- */
 

@@ -1,6 +1,9 @@
 /* Zero, trim and extents: requests whose range may be far larger than the cache. */
 #include "core/engine/request/private.h"
 
+/* A look-up misses the processor's cache, and a scan does not. */
+#define SLOTS_SCANNED_PER_LOOKUP 32
+
 static sector_mask sectors_in_span(tile_no tile, struct span span) {
   return sectors_in_tile(tile, span.first * BLOCK_SECTORS, span.end * BLOCK_SECTORS);
 }
@@ -12,10 +15,11 @@ static void visit_tiles(struct requests *requests, tile_no first, tile_no end,
                         void (*visit)(struct requests *requests, slot_no slot, void *findings),
                         void *findings) {
   struct map *map = requests->map;
-  if (first < end && end - first > map_totals(map)->end / 4) {
-    for (slot_no slot = 0; slot < map_totals(map)->end; breathe(requests->common, slot++))
-      if (map_is_in_use(map, slot) && map_entry(map, slot).tile - first < end - first)
-        visit(requests, slot, findings);
+  if (first < end && end - first > map_totals(map)->end / SLOTS_SCANNED_PER_LOOKUP) {
+    uint64_t step = 0;
+    for (slot_no slot = 0; slot < map_totals(map)->end; breathe(requests->common, step++))
+      if (map_skip_to_tiles(map, &slot, first, end))
+        visit(requests, slot++, findings);
     return;
   }
   for (tile_no tile = first; tile < end; breathe(requests->common, tile++))

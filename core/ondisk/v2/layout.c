@@ -41,8 +41,8 @@ static bool derive(struct layout *layout) {
   layout->backup_offset = backup_offset_for(layout->ssd_size);
   layout->segments = (uint32_t)divide_up(layout->data_bytes, layout->segment_bytes);
   layout->chunk_bytes =
-      (uint32_t)clamp_u64(min_u64(round_down(layout->data_bytes / 24, layout->longest_entry),
-                                  entries_at_once * layout->longest_entry * (is_long ? 1 : 2)),
+      (uint32_t)clamp_u64(min_u64(round_down(layout->data_bytes / 12, layout->longest_entry),
+                                  entries_at_once * layout->longest_entry * (is_long ? 1 : 3)),
                           layout->longest_entry, LARGEST_CHUNK);
   uint64_t whole = layout->data_bytes / layout->segment_bytes;
   uint64_t busy = OPEN_SEGMENTS + RESERVED_SEGMENTS + layout_chunk_segments(layout);
