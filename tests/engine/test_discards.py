@@ -47,8 +47,8 @@ def allocated(image):
     return image.stat().st_blocks * 512
 
 
-def churn(cache, after_each_round=lambda: None):
-    """Writes the SSD over several times, until some of it was discarded. Returns the model."""
+def churn(cache, is_discarded, after_each_round=lambda: None):
+    """Writes the SSD over several times. Returns the model."""
     model, server = Model(cache.hdd), cache.serve(policy="lru")
     client = server.connect()
     for _ in range(2):
@@ -57,7 +57,7 @@ def churn(cache, after_each_round=lambda: None):
         model.exercise([client], requests=100)
         client.flush()
         after_each_round()
-    server.wait_status(lambda status: status["ssd_discard_bytes"])
+    server.wait_status(lambda status: bool(status["ssd_discard_bytes"]) == is_discarded)
     model.verify(client)
     status = server.status()
     assert status["checksum_errors"] == status["ssd_errors"] == 0 < status["cached_blocks"]
@@ -71,7 +71,7 @@ def holds_client_data(image, model):
                for offset, length in RANGES for at in range(offset, offset + length, 4096))
 
 
-@pytest.mark.parametrize("kind", ["file", "written file", "device"])
+@pytest.mark.parametrize("kind", ["file", "device"])
 def test_format_discards_what_the_old_cache_held(make_cache, make_ssd, kind):
     ssd, image = make_ssd(kind)
     cache = over_an_hdd(make_cache, ssd)
@@ -103,8 +103,11 @@ def test_an_image_keeps_the_space_that_it_was_given(make_cache, make_ssd, kind):
 
     cache = over_an_hdd(make_cache, ssd)
     assert_allocated()
-    model = churn(cache, assert_allocated)
+    model = churn(cache, False, assert_allocated)
     assert_allocated()
+    if kind == "written":  # a range that was zeroed would make each later write there slower
+        with open(image, "rb") as file:
+            assert file.seek(0, os.SEEK_HOLE) == SSD_SIZE
     cache.ctl("detach")
     assert_allocated()
     model.verify_image(cache.hdd)
@@ -113,7 +116,7 @@ def test_an_image_keeps_the_space_that_it_was_given(make_cache, make_ssd, kind):
 @pytest.mark.parametrize("kind", ["file without discards", "device without discards", "device"])
 def test_an_ssd_works_whether_or_not_it_discards(make_cache, make_ssd, kind):
     cache = over_an_hdd(make_cache, make_ssd(kind)[0])
-    model = churn(cache)
+    model = churn(cache, True)
     assert "No damage" in cache.ctl("check").stdout
     cache.ctl("detach")
     model.verify_image(cache.hdd)

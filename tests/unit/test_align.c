@@ -53,7 +53,7 @@ static struct device *make_disk(struct strict_disk *disk, uint32_t unit, uint64_
       .read = aligned_read, .write = aligned_write, .sync = no_sync, .zero = aligned_zero};
   static const struct aligned_ops aligned_ops = {strict_transfer, cannot_zero, strict_discard};
   *disk = (struct strict_disk){.data = calloc(1, size), .bad_offset = UINT64_MAX};
-  disk->aligned.device = (struct device){&ops, "strict", size, false};
+  disk->aligned.device = (struct device){.ops = &ops, .name = "strict", .size = size};
   disk->aligned.ops = &aligned_ops;
   disk->aligned.unit = disk->aligned.clear_unit = unit;
   disk->aligned.buffer_unit = (uint32_t)min_u64(unit, 4096);
