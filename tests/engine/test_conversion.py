@@ -60,6 +60,16 @@ def test_it_opens_whole_and_warm(old):
     assert status["checksum_errors"] == 0 and "converted" not in server.log()
 
 
+def test_the_first_writes_leave_it_warm(old):
+    server = old.cache.serve(**ALL_DIRTY)
+    client = server.connect()
+    for block in range(1, 9):
+        old.model.write(client, BLOCK, old.model.size - block * BLOCK)
+    client.flush()
+    status = server.status()
+    assert status["cached_blocks"] > 0.8 * old.cached_and_dirty[0]
+
+
 @pytest.mark.parametrize("settings", [{}, ALL_DIRTY], ids=["defaults", "all dirty"])
 def test_it_goes_on_caching(old, settings):
     server = old.cache.serve(**settings)

@@ -229,6 +229,26 @@ def test_a_full_filesystem_gives_enospc_and_loses_nothing(make_cache, small_file
     model.verify_image(hdd)
 
 
+def test_a_full_filesystem_under_a_long_journal_loses_nothing(make_cache, small_filesystem):
+    """Such a journal is given its space only as it is used."""
+    cache = make_cache(sparse_image(small_filesystem / "ssd", 512 * MIB), 24 * MIB, filled=True)
+    model, server = populate(cache)
+    server.warm(model.size)
+    server.stop()
+    # Only the journal needs more space in this mode. Each write leaves a block, so none falls free.
+    server = cache.serve(mode="writearound", **KEEP_DIRTY)
+    client, ballast = server.connect(), fill(small_filesystem / "ballast")
+    with pytest.raises(nbd.Error) as failure:
+        for offset in range(0, model.size, 16 * BLOCK):
+            model.write(client, 15 * BLOCK, offset, nbd.CMD_FLAG_FUA)
+    assert failure.value.errnum == errno.ENOSPC
+    ballast.unlink()
+    model.write(client, 16 * BLOCK, offset, nbd.CMD_FLAG_FUA)
+    assert not server.status()["ssd_failed"]
+    server.kill()
+    model.verify(server.start().connect())
+
+
 def test_a_bad_sector_under_a_cached_block_spoils_no_neighbour(make_cache, launch, folder):
     image = filled_image(folder / "hdd.img", 16 * MIB)
     bad = CLEAN + 2 * BLOCK
