@@ -4,7 +4,7 @@
 #include "tests/fuzz/format_1.h"
 #include "tests/fuzz/specimen.h"
 
-enum { V2_HEADER_BYTES = 16, PAGES_AHEAD = 4 };
+enum { V2_HEADER_BYTES = 16, PAGES_AHEAD = 4, USED_SLOTS = 32 };
 enum { SPARE_FIRST_COPY = 1, SPARE_SECOND_COPY = 2, BAD_CHECKSUM = 4, KIND_SHIFT = 3 };
 enum kind { HEADER, SAMPLE, ANY_BYTE, ENTRY, CHANGE, NEW_CHANGE, MOVE, BLANK, ANCHOR, SUMS, KINDS };
 
@@ -20,31 +20,34 @@ static uint8_t *page_named(const struct specimen *specimen, int copy, uint64_t n
   return specimen->ssd + page_offset(layout, copy, sequence);
 }
 
-/* Each field moves only a little, so that the entry often stays possible. */
-static void alter(struct change *change, struct input *input) {
+enum field { SLOT, TILE, ADDRESS, FIRST, LAST, DISTANCE, UNITS, STATES, FIELDS };
+
+/* A step is small, or a multiple of a power of two, which keeps a field's alignment. */
+static void alter_field(struct change *change, enum field field, struct input *input) {
   struct entry *entry = &change->entry;
-  uint64_t fields = input_take(input, 2);
-#define ALTER(bit, field)                                                                          \
-  if (fields >> (bit)&1)                                                                           \
-  (field) = (__typeof__(field))((field) + (uint64_t)(int8_t)input_take(input, 1))
-  ALTER(0, change->slot);
-  ALTER(1, entry->tile);
-  ALTER(2, entry->address);
-  ALTER(3, entry->first);
-  ALTER(4, entry->last);
-  ALTER(5, entry->sums_distance);
-#undef ALTER
-  if (fields & 1 << 6)
-    entry->units = (uint16_t)input_take(input, 2);
-  if (fields & 1 << 7) {
-    uint64_t bits = input_take(input, 1);
+  uint64_t bits = input_take(input, 1), scale = input_take(input, 1);
+  uint64_t step = (uint64_t)(int8_t)bits << (scale & 1 ? scale / 2 % 32 : 0);
+  change->slot += field == SLOT ? (slot_no)step : 0;
+  entry->tile = (entry->tile + (field == TILE ? step : 0)) % MOST_TILES;
+  entry->address = (entry->address + (field == ADDRESS ? step : 0)) % MOST_DATA_SECTORS;
+  entry->first = (entry->first + (field == FIRST ? step : 0)) % TILE_SECTORS;
+  entry->last = (entry->last + (field == LAST ? step : 0)) % TILE_SECTORS;
+  entry->sums_distance += field == DISTANCE ? (uint8_t)step : 0;
+  entry->units ^= field == UNITS ? (uint16_t)step : 0;
+  if (field == STATES) {
     entry->state = bits & 3;
     change->previous = bits >> 2 & 3;
     change->is_fresh = bits >> 4 & 1;
     entry->is_summed_whole ^= bits >> 5 & 1;
   }
-  if (fields >> 8 == UINT8_MAX)
-    entry->address = input_take(input, 4) * PAGE_SECTORS;
+}
+
+/* Mostly one field, so that the entry often stays possible. */
+static void alter(struct change *change, struct input *input) {
+  uint64_t choice = input_take(input, 1);
+  alter_field(change, (enum field)(choice % FIELDS), input);
+  if (choice >= 192)
+    alter_field(change, (enum field)(choice / FIELDS % FIELDS), input);
 }
 
 static void edit_record(const struct layout *layout, uint8_t *page, enum kind kind,
@@ -56,7 +59,7 @@ static void edit_record(const struct layout *layout, uint8_t *page, enum kind ki
     index %= count + !count;
     page_get_change(layout, page, index, &change);
   } else {
-    index %= layout->table_entries;
+    index %= index < 192 ? USED_SLOTS : layout->table_entries;
     page_get_entry(layout, page, &(struct page_header){0}, index, &change);
   }
   alter(&change, input);
