@@ -15,6 +15,7 @@ static struct client {
 } clients[MOST_CLIENTS];
 
 static uint32_t last_block; /* of any client's latest request */
+static uint32_t stream_block, stream_end;
 static bool is_configuring, is_draining;
 
 struct request {
@@ -313,17 +314,20 @@ static enum action draw_action(void) {
   return action;
 }
 
-/* A burst of writes shorter than a page. They share pages, and make many changes at little cost. */
+/* A burst of writes shorter than a page. They share pages, and make many changes at little cost.
+ * Neighbours in many tiles are what the engine merges. */
 static void scatter(struct client *client) {
-  const struct window *window = &world.windows[random_below(WINDOWS)];
-  uint32_t longest = PICK32(1, 3, 7), shortest = PICK32(1, longest);
+  struct window window =
+      one_in(4) ? (struct window){0, world.block_count} : world.windows[random_below(WINDOWS)];
+  uint32_t longest = PICK32(1, 3, 7), shortest = PICK32(1, longest), next = 0;
   for (uint64_t left = 1 + random_below(one_in(8) && !world.plan.brief ? 250 : 12); left; left--) {
-    uint32_t first =
-        window->first * pieces_per_block() +
-        (uint32_t)random_below((window->count - 1) * BLOCK / SECTOR) * PIECES_PER_SECTOR;
-    uint32_t sectors = shortest + (uint32_t)random_below(longest - shortest + 1);
+    uint32_t sector = window.first * BLOCK_SECTORS +
+                      (uint32_t)random_below((uint64_t)(window.count - 1) * BLOCK_SECTORS);
+    if (next && next < world.hdd.device.size / SECTOR && one_in(2))
+      sector = next;
+    next = sector + shortest + (uint32_t)random_below(longest - shortest + 1);
     struct request request =
-        request_for((struct stretch){first, first + sectors * PIECES_PER_SECTOR});
+        request_for((struct stretch){sector * PIECES_PER_SECTOR, next * PIECES_PER_SECTOR});
     check_change(client->buffer, &request, CHANGE_WRITE);
   }
 }
@@ -386,8 +390,18 @@ static void act(struct client *client) {
   }
 }
 
+/* The clients share one stream of tiles, and overtake each other. */
+static void continue_stream(struct client *client) {
+  struct request request = request_for_blocks(stream_block, TILE_BLOCKS);
+  stream_block += TILE_BLOCKS;
+  virtual_sleep(random_below(world.hdd.latency));
+  check_change(client->buffer, &request, CHANGE_WRITE);
+}
+
 static void serve_client(void *argument) {
   struct client *client = argument;
+  while (stream_block < stream_end && !world.power_is_off)
+    continue_stream(client);
   while (client->requests-- && !world.power_is_off)
     act(client);
 }
@@ -401,6 +415,14 @@ void clients_begin_life(void) {
 
 void run_clients(uint32_t count, uint32_t requests_each) {
   struct thread *threads[MOST_CLIENTS];
+  stream_block = stream_end = 0;
+  if (count > 2 && open_layout()->chunk_bytes >= TILE_BYTES && world.options.sequential &&
+      !world.plan.brief && one_in(3)) {
+    stream_block = TILE_BLOCKS * (uint32_t)random_below(16);
+    stream_end = stream_block + TILE_BLOCKS * (4 + (uint32_t)random_below(18));
+    if (world.fault_one_in && one_in(2))
+      mishap_after(1 + random_below(40));
+  }
   for (uint32_t i = 0; i < count; i++) {
     char name[] = {'c', 'l', 'i', 'e', 'n', 't', (char)('0' + i), '\0'};
     clients[i].requests = requests_each;
@@ -444,6 +466,9 @@ void fail_a_change_in_a_new_partition(void) {
   drain();
   request = request_for_blocks((uint32_t)(partition_offset() / BLOCK), 2);
   fail_a_change(&request);
+  /* The HDD is seen to work again, at a place that is not sampled. */
+  request = request_for_blocks(18, 1);
+  check_change(NULL, &request, CHANGE_ZERO);
 }
 
 /* The engine seals twice a second, and each seal of a change takes a page. */

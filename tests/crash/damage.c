@@ -143,6 +143,14 @@ void damage_one_metadata_copy(void) {
       flip_in_page(&layout, damaged_copy, page);
 }
 
+void damage_one_superblock(void) {
+  struct layout layout;
+  if (damaged_copy != NO_COPY || !find_layout(&layout))
+    return;
+  damaged_copy = (int)random_below(JOURNAL_COPIES);
+  flip_in_page(&layout, damaged_copy, 0);
+}
+
 void damage_both_metadata_copies(void) {
   struct layout layout;
   if (damaged_copy != NO_COPY || !find_layout(&layout))
@@ -158,34 +166,7 @@ void damage_both_metadata_copies(void) {
           flip_in_page(&layout, copy, (first + left) % (layout.ring_pages + 1));
 }
 
-/* One page in copy B shows that a commit has synced, so the loss of another must not pass for a
- * tear. */
-void damage_half_mirrored_commit(void) {
-  struct layout layout;
-  struct page_header last;
-  if (damaged_copy != NO_COPY || double_flip_count || !find_layout(&layout) ||
-      !page_verify(&layout, world.ssd.image + page_offset(&layout, 0, newest_page(&layout)), &last))
-    return;
-  uint64_t mirrored = 0, unmirrored = 0;
-  for (uint64_t at = last.sequence - last.index; at <= last.sequence; at++) {
-    struct page_header header;
-    if (!page_verify(&layout, world.ssd.image + page_offset(&layout, 0, at), &header) ||
-        header.epoch != last.epoch || header.sequence != at)
-      return;
-    if (memcmp(world.ssd.image + page_offset(&layout, 0, at),
-               world.ssd.image + page_offset(&layout, 1, at), PAGE_BYTES) != 0)
-      unmirrored = at;
-    else
-      mirrored = at;
-  }
-  if (!mirrored || !unmirrored || last.index + 1 != last.pages)
-    return;
-  double_flips[double_flip_count++] = flip_in_page(&layout, 0, unmirrored % layout.ring_pages + 1);
-  world.start_must_be_refused = true;
-}
-
 bool undo_damage_to_both_copies(void) {
-  world.start_must_be_refused = false;
   if (!double_flip_count)
     return false;
   while (double_flip_count)

@@ -81,6 +81,11 @@ static bool is_lost(const struct disk *disk, size_t index, enum loss loss, uint6
 static void lose_some(struct disk *disk, uint64_t from, uint64_t to) {
   enum loss loss = (enum loss)random_below(LOSSES);
   uint64_t chance = virtual_random();
+  if (disk->tears_at_next_cut) {
+    loss = SECTORS;
+    chance = chance / 4 * 4 + 2;
+    disk->tears_at_next_cut = false;
+  }
   disk->pass++;
   for (size_t i = disk->undo_count; i-- > 0;) {
     struct undo *undo = &disk->undo[i];

@@ -5,7 +5,7 @@
 #include <string.h>
 
 #include "core/ondisk/bytes.h"
-#include "core/ondisk/dialect.h"
+#include "core/ondisk/page.h"
 #include "tests/crash/world.h"
 
 static uint64_t steps, transfers; /* in this run */
@@ -211,15 +211,18 @@ static void survey_hdd(struct survey *survey) {
 
 static bool may_aim, may_aim_faults;
 
-static void aim_at_conversion(void) {
-  if (one_in(8))
-    cut_after(1 + random_below(5));
-  else if (may_aim_faults && one_in(8))
+static void aim_at_conversion(const struct io *io) {
+  bool is_superblock = !io->offset || io->offset == backup_offset_for(world.ssd.device.size);
+  if (one_in(is_superblock ? 2 : io->length > 16 * KIB ? 3 : 8)) {
+    cut_after(1 + random_below(is_superblock ? 6 : 4));
+    world.ssd.tears_at_next_cut = is_superblock && one_in(2);
+  } else if (may_aim_faults && one_in(4)) {
     mishap_after(1 + random_below(2));
+  }
 }
 
 static void aim_at_anchor(void) {
-  if (one_in(12))
+  if (one_in(6))
     cut_after(1 + random_below(5));
   else if (may_aim_faults && one_in(6))
     mishap_after(1);
@@ -233,14 +236,6 @@ static void aim_at_long_commit(const struct io *io) {
   world.long_commit_was_cut = true;
 }
 
-static void aim_at_long_mirror(const struct io *io) {
-  const uint8_t *last_page = (const uint8_t *)io->buffer + io->length - PAGE_BYTES;
-  if (!steps_left || !get_u16(last_page + AT_INDEX) || one_in(2))
-    return;
-  cut_after(1 + random_below(3));
-  world.mirror_was_cut = true;
-}
-
 static void ssd_is_written(struct disk *ssd, const struct io *io) {
   (void)ssd;
   warmth_note_ssd_write(io);
@@ -248,7 +243,7 @@ static void ssd_is_written(struct disk *ssd, const struct io *io) {
   if (!may_aim)
     return;
   if (world.is_converting) {
-    aim_at_conversion();
+    aim_at_conversion(io);
     return;
   }
   if ((io->length == PAGE_BYTES && world.kind != LONG_RING) || !find_layout(&layout))
@@ -258,8 +253,6 @@ static void ssd_is_written(struct disk *ssd, const struct io *io) {
     aim_at_anchor();
   } else if (io->length > PAGE_BYTES && io->offset < layout.data_offset) {
     aim_at_long_commit(io);
-  } else if (io->length > PAGE_BYTES && io->offset >= layout.ring_offset[1]) {
-    aim_at_long_mirror(io);
   }
   tally.long_ring_laps += has_anchors(&layout) && io->offset == layout.ring_offset[0];
 }

@@ -353,6 +353,10 @@ void build_format_1(void) {
         (const char *[]){"stops", "is flushed", "is mirroring", "is committing"}[end]);
   expect_warmth(first_unsure_commit);
   world.hdd_is_complete = !old.dirty_one_in;
-  if (end == STOPS && !world.plan.brief && !one_in(3))
+  if (world.plan.brief)
+    return;
+  if (end == STOPS && !one_in(4))
     damage_one_metadata_copy();
+  else if (one_in(2))
+    damage_one_superblock();
 }

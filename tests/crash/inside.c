@@ -95,3 +95,22 @@ void check_clean_data(void) {
               sectors_offset(entry->tile, run));
   }
 }
+
+/* A start does not look at copy B there. */
+void check_mirror_behind_anchors(void) {
+  struct layout layout;
+  struct page_header last, header;
+  const uint8_t *image = world.ssd.image;
+  if (!find_layout(&layout) ||
+      !page_verify(&layout, image + page_offset(&layout, 0, newest_page(&layout)), &last))
+    return;
+  for (int copy = 0; copy < JOURNAL_COPIES; copy++) {
+    uint64_t anchor;
+    if (!anchor_get(&layout, image + anchor_offset(&layout, copy), &anchor))
+      continue;
+    for (uint64_t at = last.sequence - last.history; at <= anchor; at++)
+      REQUIRE(page_verify(&layout, image + page_offset(&layout, 1, at), &header) &&
+                  header.sequence == at,
+              "page %" PRIu64 " lies behind an anchor, and has no second copy", at);
+  }
+}

@@ -79,7 +79,6 @@ static bool open_cache(enum purpose purpose) {
     cache_free(cache);
   end_unwindable();
   if (!status) {
-    REQUIRE(!world.start_must_be_refused, "a start passes over a sealed page that is lost");
     world.cache = cache;
     return true;
   }
@@ -301,7 +300,8 @@ static void live(void *unused) {
   work();
   if (world.fault_one_in && world.hdd.device.is_remote && one_in(6)) {
     trim_a_failed_change();
-  } else if (world.fault_one_in && world.has_partitions && one_in(12)) {
+  } else if (world.fault_one_in && world.has_partitions &&
+             one_in(world.hdd.device.is_remote ? 5 : 30)) {
     fail_a_change_in_a_new_partition();
     stop();
     return;
@@ -366,12 +366,11 @@ static void end_life(void) {
     tally.cuts_in_conversion += stage == RECOVERING && world.power_is_off && world.is_converting;
     disk_cut_power(&world.ssd);
     disk_cut_power(&world.hdd);
-    if (world.mirror_was_cut)
-      damage_half_mirrored_commit();
+    if (world.kind == LONG_RING && !world.damage_one_in && ssd_state == FORMATTED)
+      check_mirror_behind_anchors();
     if (world.kind == LONG_RING && one_in(6))
       outdate_anchors();
   }
-  world.mirror_was_cut = false;
   model_restart();
 }
 
@@ -409,9 +408,14 @@ void simulate(const struct plan *plan) {
   bool is_old = world.kind == OLD || world.kind == OLD_HUGE;
   if (is_old)
     run_life(live_in_format_1, NULL, false);
+  for (int tries = plan->brief ? 0 : 12; tries && world.is_converting; tries--)
+    run_life(live, NULL, true);
   /* A world has only one conversion, so most of those that have one are short. */
-  uint64_t most_lives = is_old && (world.kind == OLD_HUGE || !one_in(4)) ? 8 : 50;
-  for (uint64_t lives = plan->brief ? 2 : 5 + random_below(most_lives); lives; lives--)
+  bool is_short = is_old && (world.kind == OLD_HUGE || !one_in(4));
+  for (uint64_t lives = plan->brief ? 2
+                        : is_short  ? 1 + random_below(6)
+                                    : 5 + random_below(50);
+       lives; lives--)
     run_life(live, NULL, true);
   bool finished = false;
   for (int tries = 0; !finished; tries++) {

@@ -105,6 +105,7 @@ static void draw_disks(void) {
   world.ssd.discards =
       world.kind == OLD_HUGE ? DISCARDS_IGNORED : (enum discards)random_below(KINDS_OF_DISCARDS);
   world.hdd.device.is_remote = one_in(5);
+  world.ssd.device.is_preallocated = one_in(12);
   world.ssd.latency = PICK(50, 200, 200, 5000) * MILLISECOND / 1000;
   world.hdd.latency = PICK(200, 5000, 5000, 30000) * MILLISECOND / 1000;
   world.ssd.stall_one_in = PICK32(0, 20, 200);
@@ -198,5 +199,5 @@ void draw_world(void) {
   draw_habits();
   draw_live_options(&world.options);
   world.keeps_mode = one_in(3);
-  world.has_partitions = one_in(3);
+  world.has_partitions = one_in(2);
 }

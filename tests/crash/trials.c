@@ -13,7 +13,7 @@
 
 #define MOST_FLAWS 12
 
-enum flaw { FLIPPED, UNREADABLE, FLIPPED_WHEN_REREAD, BLANK, FROM_THE_FUTURE };
+enum flaw { FLIPPED, UNREADABLE, FLIPPED_WHEN_REREAD, BLANK, MIRRORED, FROM_THE_FUTURE };
 
 static struct view {
   struct device device;
@@ -48,6 +48,9 @@ static int show_flaw(struct flawed_page *flawed, uint8_t *page) {
     page[PAGE_BYTES / 2] ^= 1;
   if (flawed->flaw == BLANK)
     memset(page, 0, PAGE_BYTES);
+  if (flawed->flaw == MIRRORED)
+    memcpy(page, world.ssd.image + flawed->offset - layout.ring_offset[1] + layout.ring_offset[0],
+           PAGE_BYTES);
   if (flawed->flaw == FROM_THE_FUTURE) {
     page[PICK(16, 20)] += 4;
     put_u64(page + PAGE_BYTES - 8, checksum_of(page, PAGE_BYTES - 8, layout.id));
@@ -179,6 +182,34 @@ static void try_damage_under_the_seal(void) {
   /* The loss of one empty commit may go unnoticed, and the HDD's newest samples with it. */
   if (has_changes || ssd.flaw_count > JOURNAL_COPIES)
     require_refusal_or_truth(-EBADMSG, "sealed pages damaged in both copies");
+}
+
+/* One page in copy B shows that a commit has synced, so the loss of another is no tear. Nor is a
+ * torn commit an excuse for the loss of the one before it. */
+static void try_damage_near_a_long_commit(void) {
+  struct page_header last, header;
+  if (!page_verify(&layout, world.ssd.image + page_offset(&layout, 0, newest_page(&layout)),
+                   &last) ||
+      !last.index || last.index + 1 != last.pages)
+    return;
+  uint64_t first = last.sequence - last.index;
+  for (uint64_t at = first; at <= last.sequence; at++)
+    if (!page_verify(&layout, world.ssd.image + page_offset(&layout, 0, at), &header) ||
+        header.epoch != last.epoch || header.sequence != at)
+      return;
+  uint64_t lost = first + random_below(last.pages);
+  add_flaw(&ssd, page_offset(&layout, 0, lost), FLIPPED);
+  add_flaw(&ssd, page_offset(&layout, 1, lost), BLANK);
+  if (one_in(2)) {
+    add_flaw(&ssd, page_offset(&layout, 1, lost == first ? last.sequence : first), MIRRORED);
+  } else {
+    uint64_t earlier = first - 1;
+    if (page_verify(&layout, world.ssd.image + page_offset(&layout, 0, earlier), &header))
+      earlier -= random_below(header.index + 1u);
+    for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+      add_flaw(&ssd, page_offset(&layout, copy, earlier), BLANK);
+  }
+  require_refusal(-EBADMSG, "a page that had synced and is lost");
 }
 
 static void try_a_page_that_changes(void) {
@@ -331,7 +362,10 @@ void run_trials(void) {
   TRACE("runs trials");
   reset_views();
   truth = start(true);
-  for (int left = truth.status ? 0 : 4; left; left--) {
+  if (truth.status)
+    return;
+  try_damage_near_a_long_commit();
+  for (int left = 4; left; left--) {
     reset_views();
     find_layout(&layout);
     trials[random_below(COUNT_OF(trials))]();

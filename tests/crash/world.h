@@ -117,7 +117,7 @@ struct world {
 
   struct trouble trouble;
   bool power_is_off, ssd_is_writable;
-  bool long_commit_was_cut, mirror_was_cut, start_must_be_refused;
+  bool long_commit_was_cut;
   bool is_converting; /* from format 1 until a start has succeeded */
 
   /* Drained, and not in write-back mode since. */
@@ -160,6 +160,8 @@ size_t list_entries(const struct entry **entries);
  * any I/O, and the second after a start. */
 void check_clean_records(void);
 void check_clean_data(void);
+/* After a power cut, on an SSD without damage. */
+void check_mirror_behind_anchors(void);
 
 /* faults.c */
 extern struct marker_store markers;
@@ -224,8 +226,8 @@ void damage_hints(void);
 /* As if the SSD had dropped their later writes. */
 void outdate_anchors(void);
 void damage_one_metadata_copy(void);
+/* This needs no seal. */
+void damage_one_superblock(void);
 void damage_both_metadata_copies(void);
-/* After a power cut, if that has left one. */
-void damage_half_mirrored_commit(void);
 /* False if there was no such damage. */
 bool undo_damage_to_both_copies(void);
