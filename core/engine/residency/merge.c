@@ -26,7 +26,7 @@ bool merge_is_due(const struct residency *residency) {
 static bool may_merge(const struct residency *residency, slot_no slot) {
   bool is_dirty = map_state(residency->map, slot) == STATE_DIRTY;
   return slot_set_has(&residency->sets[RANKED], slot) && move_may_touch(residency, slot) &&
-         !(map_marks(residency->map, slot) & MARK_WITHDRAWN) &&
+         !(map_marks(residency->map, slot) & (MARK_WITHDRAWN | MARK_CLEANING)) &&
          sectors_count(map_sectors(residency->map, slot)) <=
              (is_dirty ? SHORT_DIRTY_SECTORS : SHORT_SECTORS);
 }

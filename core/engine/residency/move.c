@@ -1,11 +1,10 @@
 /* Copies entries to new places on the SSD, and joins neighbours within a tile on the way.
  *
- * No range is locked meanwhile. A tile whose entries have changed by the end stays where it is. */
+ * No range is locked meanwhile. An entry that has changed by the end stays where it is. */
 #include "core/engine/residency/private.h"
 
 bool move_may_touch(const struct residency *residency, slot_no slot) {
-  return !(map_marks(residency->map, slot) & (MARK_CLEANING | MARK_DAMAGED)) &&
-         !residency_is_busy(residency, slot);
+  return !(map_marks(residency->map, slot) & MARK_DAMAGED) && !residency_is_busy(residency, slot);
 }
 
 bool move_has_room(const struct move *move) {
@@ -85,11 +84,22 @@ static bool is_unchanged(const struct residency *residency, const struct source 
          move_may_touch(residency, source->slot);
 }
 
-static void leave_tile(const struct move *move, tile_no tile) {
+/* Leaves these sectors where they are. A piece is written whole or not at all, and an entry is
+ * moved whole or not at all, so their neighbours may have to stay too. */
+static void leave(const struct move *move, tile_no tile, sector_mask sectors) {
   struct piece *pieces = move->residency->pool.all->pieces;
-  for (struct piece *piece = pieces; piece < pieces + move->pieces; piece++)
-    if (piece->entry.tile == tile)
-      piece->entry.state = STATE_EMPTY;
+  const struct source *sources = move->residency->sources;
+  for (sector_mask before = 0; before != sectors;) {
+    before = sectors;
+    for (const struct source *source = sources; source < sources + move->sources; source++)
+      if (source->entry.tile == tile && entry_sectors(&source->entry) & sectors)
+        sectors |= entry_sectors(&source->entry);
+    for (struct piece *piece = pieces; piece < pieces + move->pieces; piece++)
+      if (piece->entry.tile == tile && entry_run(&piece->entry) & sectors) {
+        sectors |= entry_run(&piece->entry);
+        piece->entry.state = STATE_EMPTY;
+      }
+  }
 }
 
 /* Damaged data must not get a new checksum. Its entry is expelled, so that a flusher saves the
@@ -101,7 +111,7 @@ static void load(const struct move *move) {
   for (const struct part *part = workspace->parts; part < workspace->parts + move->parts; part++) {
     if (part->loaded == part->wanted) /* Rule 7 */
       continue;
-    leave_tile(move, part->tile);
+    leave(move, part->tile, part->wanted & ~part->loaded);
     residency_drop_spoiled(residency, part);
     struct overlaps found;
     map_find(residency->map, part->tile, part->lost, &found);
@@ -122,7 +132,7 @@ bool move_run(const struct move *move, enum head head) {
   for (const struct source *source = residency->sources;
        source < residency->sources + move->sources; source++)
     if (!is_unchanged(residency, source)) /* Rule 14 */
-      leave_tile(move, source->entry.tile);
+      leave(move, source->entry.tile, entry_sectors(&source->entry));
     else if (is_stranded)
       residency_evacuate(residency, source->slot);
   bool moved = false;

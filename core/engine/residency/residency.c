@@ -311,12 +311,22 @@ static void guard_clean_entry(struct residency *residency, slot_no slot,
     map_mark(residency->map, slot, MARK_WITHDRAWN, true);
 }
 
+/* A flusher that is writing all of this data back can finish with the moved entry. */
+static bool is_being_cleaned(const struct map *map, const struct overlaps *found,
+                             sector_mask sectors) {
+  bool all = found->cached == sectors;
+  for (uint32_t i = 0; i < found->count; i++)
+    all &= (map_marks(map, found->slots[i]) & MARK_CLEANING) != 0;
+  return all;
+}
+
 void residency_install(struct residency *residency, const struct piece *piece,
                        enum arrival arrival) {
   struct map *map = residency->map;
   sector_mask sectors = entry_run(&piece->entry);
   struct overlaps found;
   map_find(map, piece->entry.tile, sectors, &found);
+  bool is_cleaning = arrival == ARRIVES_MOVED && is_being_cleaned(map, &found, sectors);
   slot_no replaced = make_way(residency, &found, sectors, arrival);
   struct standing standing = {.slot = NO_SLOT};
   if (replaced != NO_SLOT)
@@ -324,6 +334,7 @@ void residency_install(struct residency *residency, const struct piece *piece,
   slot_no slot = map_install(map, &piece->entry, replaced);
   if (piece->entry.state == STATE_CLEAN)
     guard_clean_entry(residency, slot, piece);
+  map_mark(map, slot, MARK_CLEANING, is_cleaning);
   if (arrival == ARRIVES_WRITTEN) {
     map_mark(map, slot, MARK_REWRITTEN, found.dirty);
     map_mark(map, slot, MARK_USED, found.cached);
