@@ -39,6 +39,10 @@ static sector_mask plan_fills(struct reading *reading, const struct part *part, 
   return filled;
 }
 
+static bool may_wear_for_speed(const struct requests *requests) {
+  return tunes_itself(requests) && requests->common->options.favor != FAVOR_ENDURANCE;
+}
+
 static void plan_tile(struct reading *reading, tile_no tile) {
   struct requests *requests = reading->requests;
   struct counters *counters = &reading->common->counters;
@@ -56,6 +60,8 @@ static void plan_tile(struct reading *reading, tile_no tile) {
     for (uint32_t i = 0; !chunk->bypass && i < found.count; i++)
       if (map_sectors(requests->map, found.slots[i]) & cached & asked & ~repeated)
         residency_hit(requests->residency, found.slots[i], ACCESS_READ);
+    if ((asked & cached) == ALL_SECTORS && !chunk->bypass && may_wear_for_speed(requests))
+      residency_note_whole_hit(requests->residency, tile, &found);
     counters->read_misses += sectors_count_blocks(missing);
     counters->read_hits += sectors_count_blocks(asked) - sectors_count_blocks(missing);
     counters->bypassed_blocks += chunk->bypass ? sectors_count_blocks(missing) : 0;

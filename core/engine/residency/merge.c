@@ -1,5 +1,7 @@
-/* Joins short neighbours into one entry when the map, not the SSD, is what fills up. Small requests
- * in a row would otherwise use up the entries while most of the SSD stood empty. */
+/* Brings a tile's entries together, in two cases. When the map is what fills up, short neighbours
+ * become one entry, or they would use up the slots while most of the SSD stood empty. And a tile
+ * that was written in small parts but is read whole is put in a row, so that it takes one transfer.
+ */
 #include "core/engine/residency/private.h"
 
 /* Only runs up to these lengths are worth rewriting to save a slot. Dirty data is likelier to be
@@ -9,6 +11,7 @@
 /* A tile waits until this many others have been noted, since its stream may not have left it yet.
  */
 #define TILES_TO_WAIT_FOR 32
+#define BREAKS_IN_A_SCATTERED_TILE 9 /* more than a move can leave */
 
 static bool map_is_the_limit(const struct residency *residency) {
   const struct layout *layout = &residency->common->layout;
@@ -49,12 +52,39 @@ static void choose_neighbours(const struct residency *residency, tile_no tile, e
   }
 }
 
-static void note_tile(struct merging *merging, tile_no tile) {
+static void choose_all(const struct residency *residency, tile_no tile, struct overlaps *chosen) {
+  struct overlaps found;
+  map_find(residency->map, tile, ALL_SECTORS, &found);
+  for (uint32_t i = 0; i < found.count; i++)
+    if (move_may_touch(residency, found.slots[i]))
+      chosen->slots[chosen->count++] = found.slots[i];
+}
+
+static void note_tile(struct residency *residency, tile_no tile, bool is_scattered) {
+  struct merging *merging = &residency->merging;
   for (uint64_t age = merging->taken; age < merging->noted; age++)
-    if (merging->tiles[age % NOTED_TILES] == tile)
+    if (merging->tiles[age % NOTED_TILES].tile == tile)
       return;
   if (merging->noted - merging->taken < NOTED_TILES)
-    merging->tiles[merging->noted++ % NOTED_TILES] = tile;
+    merging->tiles[merging->noted++ % NOTED_TILES] = (struct noted){tile, is_scattered};
+  if (merge_is_due(residency))
+    condition_broadcast(&residency->common->space_wanted);
+}
+
+/* Entries that lie in a row have the same distance between their places on the two disks. */
+void residency_note_whole_hit(struct residency *residency, tile_no tile,
+                              const struct overlaps *found) {
+  unsigned breaks = 0;
+  uint64_t distance = 0;
+  for (uint32_t i = 0; found->count >= BREAKS_IN_A_SCATTERED_TILE && i < found->count; i++) {
+    struct entry entry = map_entry(residency->map, found->slots[i]);
+    if (entry_is_packed(&entry))
+      return;
+    breaks += i && entry.address - entry.first != distance;
+    distance = entry.address - entry.first;
+  }
+  if (breaks >= BREAKS_IN_A_SCATTERED_TILE)
+    note_tile(residency, tile, true);
 }
 
 static bool has_company(const struct residency *residency, const struct entry *entry) {
@@ -72,31 +102,31 @@ void merge_note(struct residency *residency, const struct entry *entry) {
   if (!map_is_the_limit(residency))
     return;
   if (has_company(residency, entry))
-    note_tile(merging, entry->tile);
+    note_tile(residency, entry->tile, false);
   for (int i = 0; i < 2 && merging->next_old < residency->common->layout.capacity.entries; i++) {
     struct entry old = map_entry(residency->map, merging->next_old++);
     if (has_company(residency, &old))
-      note_tile(merging, old.tile);
+      note_tile(residency, old.tile, false);
   }
-  if (merge_is_due(residency))
-    condition_broadcast(&residency->common->space_wanted);
 }
 
 bool merge_step(struct residency *residency) {
   struct merging *merging = &residency->merging;
+  if (!store_in_service(residency->store) || residency->common->ssd_unreliable)
+    merging->taken = merging->noted;
   struct move move = {.residency = residency};
-  bool may_write = store_in_service(residency->store) && !residency->common->ssd_unreliable;
-  bool has_dirty = false;
+  enum head head = HEAD_CLEAN;
   for (; merge_is_due(residency) && move_has_room(&move); merging->taken++) {
-    tile_no tile = merging->tiles[merging->taken % NOTED_TILES];
+    struct noted noted = merging->tiles[merging->taken % NOTED_TILES];
     struct overlaps chosen = {0};
-    if (may_write)
-      choose_neighbours(residency, tile, STATE_DIRTY, &chosen);
-    has_dirty |= chosen.count != 0;
-    if (may_write)
-      choose_neighbours(residency, tile, STATE_CLEAN, &chosen);
-    if (move_add(&move, tile, &chosen) == MOVE_IS_FULL)
+    if (noted.is_scattered)
+      choose_all(residency, noted.tile, &chosen);
+    for (enum state state = STATE_CLEAN; state <= STATE_DIRTY && !noted.is_scattered; state++)
+      choose_neighbours(residency, noted.tile, state, &chosen);
+    if (move_add(&move, noted.tile, &chosen) == MOVE_IS_FULL)
       break;
+    for (uint32_t i = 0; i < chosen.count; i++)
+      head = map_state(residency->map, chosen.slots[i]) == STATE_DIRTY ? HEAD_DIRTY : head;
   }
-  return move_run(&move, has_dirty ? HEAD_DIRTY : HEAD_CLEAN);
+  return move_run(&move, head);
 }

@@ -66,13 +66,14 @@ enum addition move_add(struct move *move, tile_no tile, const struct overlaps *c
   *part = (struct part){.tile = tile,
                         .wanted = outcome.sectors[STATE_CLEAN] | outcome.sectors[STATE_DIRTY]};
   move->blocks = workspace_seat(workspace, part, move->blocks);
-  for (enum state state = STATE_CLEAN; state <= STATE_DIRTY; state++)
-    FOR_EACH_PIECE (run, outcome.sectors[state], layout->longest_entry) {
-      struct piece *piece = &workspace->pieces[move->pieces++];
-      *piece = piece_for(part, run, state);
-      piece->is_on_hdd = !outcome.has_deferred;
-      move->packed_sectors += entry_is_packed(&piece->entry) ? sectors_count(run) : 0;
-    }
+  for (sector_mask left = part->wanted, run; left; left &= ~run) {
+    enum state state = left & -left & outcome.sectors[STATE_DIRTY] ? STATE_DIRTY : STATE_CLEAN;
+    run = first_piece_of(left & outcome.sectors[state], layout->longest_entry);
+    struct piece *piece = &workspace->pieces[move->pieces++];
+    *piece = piece_for(part, run, state);
+    piece->is_on_hdd = !outcome.has_deferred;
+    move->packed_sectors += entry_is_packed(&piece->entry) ? sectors_count(run) : 0;
+  }
   return ADDED;
 }
 

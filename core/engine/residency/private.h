@@ -17,7 +17,7 @@ enum set {
 };
 
 #define MOST_SOURCES (4 * TILE_SECTORS)
-#define NOTED_TILES 64
+#define NOTED_TILES 128
 
 struct residency {
   struct common *common;
@@ -39,9 +39,12 @@ struct residency {
     slot_no slot;
     struct entry entry;
   } sources[MOST_SOURCES];
-  /* A ring of the tiles that have lately got short neighbours. */
+  /* A ring of the tiles that are to be brought together. */
   struct merging {
-    tile_no tiles[NOTED_TILES];
+    struct noted {
+      tile_no tile;
+      bool is_scattered;
+    } tiles[NOTED_TILES];
     uint64_t noted, taken;
     slot_no next_old;
   } merging;

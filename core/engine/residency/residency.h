@@ -48,6 +48,9 @@ void residency_end_write(struct residency *residency, struct workspace *workspac
 /* ---- Staying and leaving ---- */
 
 void residency_hit(struct residency *residency, slot_no slot, enum access access);
+/* A read has found all of the tile in these entries. If they are scattered, they are soon moved. */
+void residency_note_whole_hit(struct residency *residency, tile_no tile,
+                              const struct overlaps *found);
 void residency_drop(struct residency *residency, slot_no slot);
 /* Takes sectors from an entry. A clean one may lose more, or all. For a dirty one, a slot must be
  * free if map_cut_needs_slot says so. */
