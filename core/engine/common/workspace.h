@@ -30,6 +30,7 @@ struct piece {
   uint8_t *data;       /* of the entry's first sector */
   struct amount place; /* what is reserved for it in the cache */
   bool has_address;
+  bool waits_in_ram;   /* the next commit writes it */
   bool is_on_hdd;      /* it is clean, and the HDD has synced its data */
   bool may_cut;        /* other entries have some of its sectors */
   bool replaces_dirty; /* and some of those are dirty */

@@ -42,7 +42,9 @@ static bool find_key(void *context, slot_no *slot, uint64_t *key) {
  * entry is lost at each segment's end. An unreliable SSD might lose what is moved. */
 static bool can_move_from(const struct residency *residency, uint32_t segment) {
   struct segment_use use = map_segment_use(residency->map, segment);
-  uint64_t needed = (use.sectors + use.sectors / max_u64(use.references, 1)) * SECTOR_BYTES;
+  bool is_long = residency->common->layout.longest_entry > BLOCK_BYTES;
+  uint64_t lost = is_long ? use.sectors / max_u64(use.references, 1) : 0;
+  uint64_t needed = (use.sectors + lost) * SECTOR_BYTES;
   return needed * 16 <= residency->common->layout.segment_bytes * UINT64_C(15) &&
          !residency->common->ssd_unreliable && store_has_room_to_move(residency->store);
 }

@@ -169,7 +169,7 @@ static void settle(struct store *store) {
   }
   journal->submitted = 0;
   store->common->counters.commits++;
-  if (map_emptied_segments(store->map)->count)
+  if (map_emptied_segments(store->map)->count && !store->ssd->is_preallocated)
     condition_broadcast(&store->common->space_wanted);
 }
 

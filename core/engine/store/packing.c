@@ -1,6 +1,11 @@
 /* Entries shorter than a page share pages. Such a page is written once, by the next commit, so that
- * a later write can never tear a sector that was flushed. */
+ * a later write can never tear a sector that was flushed.
+ *
+ * Whole pages take the same way for a client that flushes after every small write. Its data and its
+ * commit are then written together, and it waits for the SSD once less. */
 #include "core/engine/store/private.h"
+
+#define PIECES_OF_A_SMALL_FLUSH 4
 
 static uint32_t index_of(const struct packing *packing, uint32_t age) {
   return (packing->oldest + age) % PACKED_PAGES;
@@ -29,9 +34,14 @@ void packing_add(struct store *store, struct piece *piece, const uint64_t *page)
   packing->room -= sectors;
 }
 
+bool packing_expects_flush(const struct store *store, uint32_t pieces) {
+  return store->packing.is_flushed_often &&
+         store->packing.recent_pieces + pieces <= PIECES_OF_A_SMALL_FLUSH;
+}
+
 const uint8_t *packing_find(const struct store *store, const struct entry *entry) {
   const struct packing *packing = &store->packing;
-  for (uint32_t age = 0; entry_is_packed(entry) && age < packing->count; age++)
+  for (uint32_t age = 0; entry_length(entry) <= PAGE_SECTORS && age < packing->count; age++)
     if (packing->addresses[index_of(packing, age)] == entry->address / PAGE_SECTORS)
       return page_at(packing, index_of(packing, age)) +
              entry->address % PAGE_SECTORS * SECTOR_BYTES;
@@ -39,7 +49,12 @@ const uint8_t *packing_find(const struct store *store, const struct entry *entry
 }
 
 void packing_submit(struct store *store) {
-  store->packing.submitted = store->packing.count;
+  struct packing *packing = &store->packing;
+  if (packing->recent_pieces)
+    packing->is_flushed_often =
+        store->journal.is_draft && packing->recent_pieces <= PIECES_OF_A_SMALL_FLUSH;
+  packing->recent_pieces = 0;
+  packing->submitted = packing->count;
   store->packing.room = 0; /* Rule 13 */
 }
 

@@ -57,8 +57,10 @@ struct packing {
   uint8_t *data;
   uint64_t addresses[PACKED_PAGES]; /* in pages from the start of the data */
   uint32_t oldest, count;
-  uint32_t submitted; /* the oldest ones, which the commit under way is writing */
-  unsigned room;      /* sectors left in the newest */
+  uint32_t submitted;     /* the oldest ones, which the commit under way is writing */
+  unsigned room;          /* sectors left in the newest */
+  uint64_t recent_pieces; /* of dirty data, since the last commit was built */
+  bool is_flushed_often;
 };
 
 struct store {
@@ -120,6 +122,9 @@ void journal_put_slice(const struct layout *layout, const struct map *map,
 
 /* Copies a piece into the newest page, or into a new one at `*page` if it does not fit. */
 void packing_add(struct store *store, struct piece *piece, const uint64_t *page);
+/* Whether a write of this many dirty pieces should wait in RAM too, as a flush is likely to follow.
+ */
+bool packing_expects_flush(const struct store *store, uint32_t pieces);
 /* The entry's data if it is still in RAM, or NULL. */
 const uint8_t *packing_find(const struct store *store, const struct entry *entry);
 /* Closes all pages, for the commit that is being built. */

@@ -59,10 +59,13 @@ static struct placing place(struct store *store, struct piece *pieces, uint32_t 
                             enum head head, bool is_rehearsal) {
   struct placing placing = {store, head, is_rehearsal, .cursor = store->space.heads[head],
                             .packing_room = store->packing.room};
+  bool joins_commit = head == HEAD_DIRTY && packing_expects_flush(store, count);
   for (struct piece *piece = pieces; piece < pieces + count; piece++) {
     if (piece->entry.state == STATE_EMPTY)
       continue;
-    if (entry_is_packed(&piece->entry))
+    piece->waits_in_ram = entry_is_packed(&piece->entry) ||
+                          (joins_commit && sectors_span_blocks(entry_run(&piece->entry)) == 1);
+    if (piece->waits_in_ram)
       place_packed(&placing, piece);
     else
       place_in_own_pages(&placing, &piece->entry);
@@ -125,7 +128,7 @@ static size_t prepare_batch(const struct store *store, struct workspace *workspa
       continue;
     block_sums sums;
     entry->checksum = entry_checksum(entry, store->layout->id, piece->data, sums);
-    if (entry_is_packed(entry))
+    if (piece->waits_in_ram)
       continue;
     uint64_t page = entry->address / PAGE_SECTORS;
     if (entry->sums_distance == 1) {
@@ -158,6 +161,7 @@ int store_write(struct store *store, struct workspace *workspace, uint32_t count
   if (result)
     return result;
   place(store, workspace->pieces, count, head, false);
+  store->packing.recent_pieces += head == HEAD_DIRTY ? count : 0;
   store->promised_slots += slots;
   unlock(common);
   size_t transfers = prepare_batch(store, workspace, count);
