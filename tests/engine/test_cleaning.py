@@ -1,9 +1,11 @@
 """When and how dirty blocks reach the HDD."""
+import random
 import re
 
+import nbd
 import pytest
 
-from tests.lab.rig.build import BUILD, MIB
+from tests.lab.rig.build import BUILD, KIB, MIB
 from tests.lab.rig.images import sparse_image
 from tests.support.cache import KEEP_DIRTY
 from tests.support.model import Model
@@ -78,3 +80,20 @@ def test_a_cache_full_of_dirty_blocks_keeps_taking_writes(make_cache, nbdkit, fo
     model.verify(clients[0])
     server.drain()
     model.verify_image(image)
+
+
+def test_a_full_cache_stays_full_while_the_collector_works(make_cache, block_size):
+    server = make_cache(ssd=32 * MIB, hdd=128 * MIB, block_size=block_size).serve(**KEEP_DIRTY)
+    client, chance, length = server.connect(), random.Random(1), int(block_size[:-1]) * KIB
+    places, data = client.get_size() // length, nbd.Buffer.from_bytearray(bytearray(b"d" * length))
+    shares = []
+    for _ in range(12):
+        for _ in range(places // 8):
+            place = chance.randrange(chance.choice([places // 16, places]))
+            client.aio_pwrite(data, place * length)
+            while client.aio_in_flight() >= 16:
+                client.poll(-1)
+        status = server.status()
+        shares.append(max(status["cached_blocks"] / status["capacity_blocks"],
+                          status["map_entries"] / status["map_capacity"]))
+    assert status["moved_blocks"] and min(shares[4:]) > 0.8, shares
