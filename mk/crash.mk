@@ -4,7 +4,8 @@ VIRTUAL_OBJECTS := $(call objects,tools/replay/virtual/*.c)
 SIMULATE := $(BUILD)/tests/crash/simulate
 SIMULATE_OBJECTS := $(filter-out %/test_virtual.o,$(call objects,tests/crash/*.c)) \
   $(VIRTUAL_OBJECTS)
-SIMULATE_LIBS := -Wl,--wrap=layout_plan $(CORE_LIBS)
+SIMULATE_LIBS := -Wl,--wrap=layout_plan,--wrap=malloc,--wrap=calloc,--wrap=aligned_alloc \
+  $(CORE_LIBS)
 
 # One thread runs all the fibers, so ThreadSanitizer has nothing to see.
 ifeq ($(findstring thread,$(SANITIZE)),)

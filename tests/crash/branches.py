@@ -24,6 +24,22 @@ class Excuse(NamedTuple):
 
 
 EXCUSES = [
+    Excuse("the system refuses a thread, or has less RAM than the cache needs",
+           r"memory_check:|cache_start:|allocate: (if \(result\)|return result)"),
+    Excuse("the cache has no SSD, no HDD or no state-dir",
+           r"cache_check: (return 0|compare && hdd)|memory_needed:|cache_open: .*setup->ssd"
+           r"|store_in_service:|store_create: return store|markers \? "),
+    Excuse("only metadata forged with a right checksum gets here; that is the fuzzers' work",
+           r"ondisk/.*(return false|sane \?)|read_copies:|map_index:|check_entries_fit:"
+           r"|replay(_changes|_slice)?: .*(page_get_|replay_|map_index|return false|scan_damaged)"
+           r"|header(\.|->)(draft|pages|index|changes)|is_page:|before = start \?"),
+    Excuse("only a broken promise gets here", r"compare_with_hdd: differing"),
+    Excuse("the callers rule it out",
+           r"map_cut: (map_retire|return NO_SLOT)|is_new_entry:|undo_torn: if \(map_state"
+           r"|has_tile:"),
+    Excuse("nothing has failed: it takes a larger cache, a longer run or a real device",
+           r"common/(areas|latency|shortlist)\.c|request/(bypass|streams)\.c|ram_has:|breathe:"
+           r"|cleaner_begin_selecting:|volume_stop_waiting:|residency_expel: continue"),
 ]
 
 

@@ -296,11 +296,14 @@ static void configure(void) {
   if (options.mode == MODE_PASSTHROUGH)
     warmth_excuse();
   begin_unwindable();
+  begin_shortage(4);
   int result = cache_configure(world.cache, &options, &error);
+  bool was_short = end_shortage();
   end_unwindable();
-  REQUIRE(!answer(result), "new options are refused: %s", error.text);
-  world.options = options;
-  note_mode(options.mode);
+  REQUIRE(!answer(result) || was_short, "new options are refused: %s", error.text);
+  if (!result)
+    world.options = options;
+  note_mode(world.options.mode);
   is_configuring = false;
 }
 
@@ -319,6 +322,8 @@ static enum action draw_action(void) {
 static void scatter(struct client *client) {
   struct window window =
       one_in(4) ? (struct window){0, world.block_count} : world.windows[random_below(WINDOWS)];
+  /* Zeroes are what a discarded page may show too. */
+  enum change_kind change = one_in(5) ? CHANGE_ZERO : CHANGE_WRITE;
   uint32_t longest = PICK32(1, 3, 7), shortest = PICK32(1, longest), next = 0;
   for (uint64_t left = 1 + random_below(one_in(8) && !world.plan.brief ? 250 : 12); left; left--) {
     uint32_t sector = window.first * BLOCK_SECTORS +
@@ -328,7 +333,7 @@ static void scatter(struct client *client) {
     next = sector + shortest + (uint32_t)random_below(longest - shortest + 1);
     struct request request =
         request_for((struct stretch){sector * PIECES_PER_SECTOR, next * PIECES_PER_SECTOR});
-    check_change(client->buffer, &request, CHANGE_WRITE);
+    check_change(client->buffer, &request, change);
   }
 }
 

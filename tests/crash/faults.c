@@ -78,6 +78,7 @@ static struct bad_pages {
   uint64_t one_in, first;
 } bad_pages;
 static uint64_t misreads_left;
+static bool is_cruel; /* the SSD fails when the engine has no room to spare */
 
 static int strike(struct disk *disk, enum disk_call call, int error) {
   TRACE("%s fails with %d", disk->device.name, error);
@@ -169,6 +170,8 @@ static int fault(struct disk *disk, enum disk_call call) {
   tally.transfers++;
   if (call == DISK_SYNC)
     check_clean_records();
+  if (is_cruel && disk == &world.ssd && call == DISK_WRITE && engine_is_cornered() && one_in(3))
+    return strike(disk, call, one_in(8) ? -EIO : -ENOSPC);
   if (disk == &world.hdd && call == DISK_WRITE && hdd_write_must_fail) {
     hdd_write_must_fail = false;
     return strike(disk, call, -EIO);
@@ -257,6 +260,36 @@ static void ssd_is_written(struct disk *ssd, const struct io *io) {
   tally.long_ring_laps += has_anchors(&layout) && io->offset == layout.ring_offset[0];
 }
 
+/* ---- Memory. The simulation is linked with --wrap for each of these. ---- */
+
+static uint64_t allocations_left;
+static bool allocation_has_failed;
+
+#define MAY_FAIL(name, parameters, arguments)                                                      \
+  void *real_##name parameters __asm__("__real_" #name);                                           \
+  void *failing_##name parameters __asm__("__wrap_" #name);                                        \
+  void *failing_##name parameters {                                                                \
+    if (!allocations_left || --allocations_left)                                                   \
+      return real_##name arguments;                                                                \
+    allocation_has_failed = true;                                                                  \
+    return NULL;                                                                                   \
+  }
+MAY_FAIL(malloc, (size_t size), (size))
+MAY_FAIL(calloc, (size_t count, size_t size), (count, size))
+MAY_FAIL(aligned_alloc, (size_t alignment, size_t size), (alignment, size))
+
+void begin_shortage(uint64_t allocations) {
+  allocation_has_failed = false;
+  if (may_aim && world.fault_one_in && one_in(world.is_converting ? 8 : 16))
+    allocations_left = 1 + random_below(allocations);
+}
+
+bool end_shortage(void) {
+  allocations_left = 0;
+  tally.failed_allocations += allocation_has_failed;
+  return allocation_has_failed;
+}
+
 /* ---- Markers ---- */
 
 /* A cache has two, and their names differ in every bit. */
@@ -331,7 +364,8 @@ void faults_begin_life(bool allowed) {
   steps_left = unwindable_calls = 0;
   ssd_spell = hdd_spell = (struct spell){0};
   bad_pages.disk = NULL;
-  misreads_left = 0;
+  misreads_left = allocations_left = 0;
+  is_cruel = allowed && world.fault_one_in && one_in(4);
   hdd_syncs_are_flaky = hdd_write_must_fail = false;
   bool is_unlucky = allowed && one_in(world.fault_one_in);
   may_aim = allowed && !world.plan.brief;

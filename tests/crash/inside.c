@@ -114,3 +114,12 @@ void check_mirror_behind_anchors(void) {
               "page %" PRIu64 " lies behind an anchor, and has no second copy", at);
   }
 }
+
+bool engine_is_cornered(void) {
+  if (!world.cache)
+    return false;
+  const struct store *store = world.cache->store;
+  return !map_totals(store->map)->free || store->packing.count == PACKED_PAGES ||
+         store->journal.unmirrored + store->layout->commit_pages >
+             journal_buffer_pages(store->layout);
+}

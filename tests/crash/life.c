@@ -45,9 +45,11 @@ static bool format(void) {
   warmth_reset();
   damage_reset();
   begin_unwindable();
+  begin_shortage(3);
   int status = cache_format(&world.ssd.device, &world.hdd.device, &request, &result, &error);
+  bool was_short = end_shortage();
   end_unwindable();
-  REQUIRE(!status || faults_struck(), "format fails: %s", error.text);
+  REQUIRE(!status || faults_struck() || was_short, "format fails: %s", error.text);
   REQUIRE(changes == hdd_changes(), "format writes to the HDD");
   if (!status) {
     ssd_state = FORMATTED;
@@ -74,7 +76,9 @@ static bool open_cache(enum purpose purpose) {
   may_convert = purpose == TO_SERVE && world.is_converting && newest_version() == 1;
   world.ssd_is_writable = purpose != TO_RESCUE;
   begin_unwindable();
+  begin_shortage(48);
   int status = cache_open(&cache, &setup, &error);
+  bool was_short = end_shortage();
   if (!status && world.power_is_off)
     cache_free(cache);
   end_unwindable();
@@ -83,7 +87,8 @@ static bool open_cache(enum purpose purpose) {
     return true;
   }
   TRACE("is refused: %s", error.text);
-  if (faults_struck() || (world.trouble.markers_fail && had_marker))
+  if (faults_struck() || (was_short && status == -ENOMEM) ||
+      (world.trouble.markers_fail && had_marker))
     return false;
   /* An interrupted format or detach may leave a torn superblock, with no data behind it. */
   if (ssd_state == PERHAPS_FORMATTED && (status == -ENODATA || status == -EBADMSG)) {
@@ -227,8 +232,8 @@ static void detach(void) {
   ssd_state = PERHAPS_FORMATTED;
   wants_format = false;
   cut_after(random_below(40));
-  if (world.fault_one_in && one_in(2))
-    mishap_after(1 + random_below(14));
+  if (world.fault_one_in)
+    mishap_after(1 + random_below(16));
   int status = cache_wipe_and_discard(&world.ssd.device, &may_be_readable, &error);
   REQUIRE(!status || faults_struck(), "a detach fails: %s", error.text);
   REQUIRE(status || !newest_version(), "a detach leaves a superblock");
@@ -278,8 +283,11 @@ static void live(void *unused) {
   if (!recover())
     return;
   cut_after(0);
-  if (one_in(6))
+  if (one_in(6)) {
+    if (world.fault_one_in && one_in(8))
+      mishap_after(1 + random_below(30));
     check_cached_blocks();
+  }
   start();
   if (world.long_commit_was_cut) {
     /* A life so short that what is left of that commit is not overwritten. */
@@ -309,6 +317,8 @@ static void live(void *unused) {
     wait_until_sealed();
   } else if (one_in(4)) {
     bool is_drained = one_in(2) && !drain() && !memchr(world.damaged, true, world.block_count);
+    if (world.fault_one_in && one_in(3))
+      mishap_after(1 + random_below(20));
     wants_format = !stop() && is_drained && !faults_struck();
     if (wants_format && cuts_at_random && one_in(2))
       detach();
@@ -338,6 +348,8 @@ static void live_to_the_end(void *finished) {
   int status = drain();
   read_blocks(0, world.block_count);
   *(bool *)finished = !stop() && !status && !faults_struck();
+  if (*(bool *)finished && !world.plan.brief && one_in(2))
+    detach();
 }
 
 static void end_life(void) {

@@ -129,6 +129,8 @@ MUTANTS = [
            "store->packing.room = 0;", "store->packing.room *= store->packing.count != 0;"),
     Mutant(13, "a draft is written over the one before it", "store/journal.c",
            "journal->drafts % JOURNAL_COPIES", "0"),
+    Mutant(14, "a load does not follow an entry that has moved", "store/load.c",
+           "next = load->part;", ";"),
     Mutant(14, "a move installs data that has changed meanwhile", "residency/move.c",
            "if (!is_unchanged(residency, source))", "if (false)"),
     Mutant(15, "the pages within an anchor's reach are not blanked", "store/journal.c",
@@ -158,8 +160,6 @@ MUTANTS = [
 DOUBLY_GUARDED = [
     # All that a failed sync may have lost is in doubt, and so is never recorded.
     (4, "request/prefetch.c"),
-    # No entry is moved while a reader has its range or a flusher has marked it.
-    (14, "store/load.c"),
 ]
 
 

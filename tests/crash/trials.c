@@ -13,17 +13,18 @@
 
 #define MOST_FLAWS 12
 
-enum flaw { FLIPPED, UNREADABLE, FLIPPED_WHEN_REREAD, BLANK, MIRRORED, FROM_THE_FUTURE };
+enum flaw { FLIPPED, UNREADABLE, OUTDATED, BLANK, MIRRORED, FROM_THE_FUTURE };
 
 static struct view {
   struct device device;
   const struct disk *disk;
   bool is_another;
+  uint64_t reads_left; /* before all fail; 0: no end */
   size_t flaw_count;
   struct flawed_page {
     uint64_t offset;
     enum flaw flaw;
-    unsigned reads;
+    unsigned sound_reads; /* before the flaw shows */
   } flaws[MOST_FLAWS];
 } ssd, hdd;
 
@@ -40,11 +41,32 @@ static struct layout layout;
 
 /* ---- Views ---- */
 
+/* As if the SSD showed what an earlier lap or epoch had put there. */
+static void outdate(uint8_t *page) {
+  struct page_header header;
+  struct samples samples;
+  if (layout.version == 1 || !page_verify(&layout, page, &header) ||
+      !page_get_samples(page, &samples))
+    return;
+  if (header.sequence >= 2 * (uint64_t)layout.ring_pages ||
+      (header.sequence >= layout.ring_pages && one_in(2)))
+    header.sequence -= layout.ring_pages;
+  else
+    header.epoch -= header.epoch != 0;
+  page_finish(&layout, page, &header, &samples);
+}
+
 /* The flips spare a page's header, without which nothing tells a sealed page from a torn one. */
 static int show_flaw(struct flawed_page *flawed, uint8_t *page) {
+  if (flawed->sound_reads) {
+    flawed->sound_reads--;
+    return 0;
+  }
+  if (flawed->flaw == OUTDATED)
+    outdate(page);
   if (flawed->flaw == UNREADABLE)
     return one_in(2) ? -EIO : -ENODATA;
-  if (flawed->flaw == FLIPPED || (flawed->flaw == FLIPPED_WHEN_REREAD && flawed->reads++))
+  if (flawed->flaw == FLIPPED)
     page[PAGE_BYTES / 2] ^= 1;
   if (flawed->flaw == BLANK)
     memset(page, 0, PAGE_BYTES);
@@ -62,7 +84,8 @@ static void view_read(struct device *device, struct io *batch, size_t count) {
   struct view *view = (struct view *)device;
   for (struct io *io = batch; io < batch + count; io++) {
     uint8_t *buffer = io->buffer;
-    io->result = 0;
+    io->result = view->reads_left == 1 ? -EIO : 0;
+    view->reads_left -= view->reads_left > 1;
     if (view->is_another || io->offset + io->length > view->disk->device.size)
       memset(buffer, 0x77, io->length);
     else
@@ -213,8 +236,44 @@ static void try_damage_near_a_long_commit(void) {
 }
 
 static void try_a_page_that_changes(void) {
-  add_flaw(&ssd, page_offset(&layout, 0, draw_recent_page()), FLIPPED_WHEN_REREAD);
+  add_flaw(&ssd, page_offset(&layout, 0, draw_recent_page()), one_in(2) ? FLIPPED : OUTDATED);
+  ssd.flaws[0].sound_reads = 1;
   require_refusal_or_truth(-EIO, "a page that reads differently each time");
+}
+
+static void try_an_outdated_page(void) {
+  uint64_t at = draw_recent_page();
+  const uint8_t *page = world.ssd.image + page_offset(&layout, 0, at);
+  if (memcmp(page, world.ssd.image + page_offset(&layout, 1, at), PAGE_BYTES) != 0)
+    return;
+  add_flaw(&ssd, page_offset(&layout, 0, at), OUTDATED);
+  require_refusal_or_truth(-EBADMSG, "an outdated page in copy A");
+}
+
+/* A tear in copy A, beside damage to an earlier lap in copy B. */
+static void try_garbage_past_the_end(void) {
+  uint64_t end = newest_page(&layout) + 1;
+  for (uint64_t at = end; at < end + 2; at++) {
+    struct page_header header;
+    if (!page_verify(&layout, world.ssd.image + page_offset(&layout, 1, at), &header) ||
+        header.sequence >= at)
+      return;
+    for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+      add_flaw(&ssd, page_offset(&layout, copy, at), FLIPPED);
+  }
+  require_refusal_or_truth(0, "garbage past the journal's end");
+}
+
+static void try_a_draft_without_its_page(void) {
+  struct page_header draft;
+  uint64_t newest = newest_page(&layout);
+  if (layout.version == 1 ||
+      !page_verify(&layout, world.ssd.image + draft_offset(&layout, 0), &draft) ||
+      draft.sequence != newest + 1)
+    return;
+  for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+    add_flaw(&ssd, page_offset(&layout, copy, newest), BLANK);
+  require_refusal(-EBADMSG, "a draft that follows a lost page");
 }
 
 /* ---- A wrong SSD ---- */
@@ -234,6 +293,7 @@ static void try_a_later_release(void) {
     return;
   add_flaw(&ssd, offset, FROM_THE_FUTURE);
   require_refusal(-EPROTONOSUPPORT, "a later release's superblock");
+  REQUIRE(cache_signature(&ssd.device) != SIGNATURE_NONE, "a later release's cache looks blank");
 }
 
 static void try_a_wiped_ssd(void) {
@@ -282,6 +342,12 @@ static void try_another_hdd(void) {
   if (one_in(2))
     vouch(false);
   require_refusal(-EXDEV, "another HDD");
+  /* It dies once it has been compared, before its identity is taken for the message. */
+  if (hdd.device.size == world.hdd.device.size && !world.has_partitions &&
+      reliable == truth.samples.count) {
+    hdd.reads_left = truth.samples.count + 1;
+    require_refusal(-EIO, "another HDD that dies");
+  }
 }
 
 static void try_a_changed_hdd(void) {
@@ -351,12 +417,22 @@ static void try_a_wrong_format(void) {
 }
 
 void run_trials(void) {
-  static void (*const trials[])(void) = {
-      try_unreadable_pages,      try_unreadable_pages,    try_damage_under_the_seal,
-      try_damage_under_the_seal, try_a_page_that_changes, try_a_short_ssd,
-      try_a_later_release,       try_a_wiped_ssd,         try_a_short_hdd,
-      try_another_hdd,           try_a_changed_hdd,       try_an_unreadable_state_dir,
-      try_a_wrong_format};
+  static void (*const trials[])(void) = {try_unreadable_pages,
+                                         try_unreadable_pages,
+                                         try_damage_under_the_seal,
+                                         try_damage_under_the_seal,
+                                         try_a_page_that_changes,
+                                         try_an_outdated_page,
+                                         try_garbage_past_the_end,
+                                         try_a_draft_without_its_page,
+                                         try_a_short_ssd,
+                                         try_a_later_release,
+                                         try_a_wiped_ssd,
+                                         try_a_short_hdd,
+                                         try_another_hdd,
+                                         try_a_changed_hdd,
+                                         try_an_unreadable_state_dir,
+                                         try_a_wrong_format};
   if (marker_exists() || !find_layout(&layout))
     return;
   TRACE("runs trials");

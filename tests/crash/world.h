@@ -41,6 +41,7 @@ struct plan {
   X(steps)                                                                                         \
   X(transfers)                                                                                     \
   X(faults)                                                                                        \
+  X(failed_allocations)                                                                            \
   X(ssd_deaths)                                                                                    \
   X(lost_links)                                                                                    \
   X(data_flips)                                                                                    \
@@ -156,6 +157,8 @@ const struct layout *open_layout(void);
 const struct counters *open_counters(void);
 /* The cache's current entries, until the next call. */
 size_t list_entries(const struct entry **entries);
+/* It has no free slot, no page to pack into, or no buffer for another commit. */
+bool engine_is_cornered(void);
 /* These find at once what only a lucky cut and a later read would show. The first may be called at
  * any I/O, and the second after a start. */
 void check_clean_records(void);
@@ -171,6 +174,10 @@ bool faults_struck(void);
 void fail_next_hdd_write(void);
 /* Something goes wrong at this many transfers from now. */
 void mishap_after(uint64_t count);
+/* Around a call that makes about this many allocations, of which one may fail. The second says
+ * whether one did. */
+void begin_shortage(uint64_t allocations);
+bool end_shortage(void);
 bool marker_exists(void);
 void forget_markers(void);
 /* The power fails after this many more steps of I/O; 0: never. */
