@@ -274,7 +274,13 @@ def test_without_the_ssd_the_bare_hdd_is_never_mounted(machine):
         machine.refuses(f"mountpoint {mount}")
     assert_cached(machine, "/srv/image")
     machine.wait_until("systemctl is-failed nbdkit-hybrid@parts")
-    assert f"Waiting for {BY_ID}ssd2" in machine.run("journalctl -b -u nbdkit-hybrid@parts")
+    assert machine.run("systemctl show -P Result nbdkit-hybrid@parts") == "timeout"
+    # On a slow machine the short limit can come before the first message, so this start has none.
+    machine.run("""
+        folder=/run/systemd/system/nbdkit-hybrid@parts.service.d; mkdir -p $folder
+        printf '[Service]\\nTimeoutStartSec=infinity\\n' >$folder/no-limit.conf
+        systemctl daemon-reload; systemctl start --no-block nbdkit-hybrid@parts""")
+    machine.wait_until(f"journalctl -b -u nbdkit-hybrid@parts | grep 'Waiting for {BY_ID}ssd2'")
 
 
 def test_the_initramfs_leaves_a_known_hdd_alone(machine):
