@@ -41,7 +41,7 @@ $(call $(1),755,systemd/initramfs-hook.in,$(INITRAMFSDIR)/nbdkit-hybrid)
 $(call $(1),644,tools/hybridctl/completion.bash,$(DATADIR)/bash-completion/completions/hybridctl)
 $(call $(1),644,plugin/nbdkit-hybrid-plugin.1,$(MANDIR)/man1/nbdkit-hybrid-plugin.1)
 $(call $(1),644,tools/hybridctl/hybridctl.8,$(MANDIR)/man8/hybridctl.8)
-$(foreach file,README.md $(wildcard docs/*/*.md docs/*/*.svg examples/*.c),
+$(foreach file,README.md CONTRIBUTING.md $(wildcard docs/*/*.md docs/*/*.svg examples/*.c),
 $(call $(1),644,$(file),$(DOCDIR)/$(file)))
 $(call $(1),644,systemd/example.conf,$(DOCDIR)/examples/example.conf)
 endef

@@ -1,4 +1,4 @@
-# The engine on modelled disks in virtual time: a race in seconds. See docs/admin/performance.md.
+# The engine on modelled disks in virtual time: a race in seconds. See docs/internals/replay.md.
 TEST_PROGRAMS += $(BUILD)/replay
 
 $(BUILD)/replay: $(call objects,tools/replay/*.c tools/replay/virtual/*.c) $(SIM) $(CORE)

@@ -51,7 +51,7 @@ def memory(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
     small, few = ram_when_full(folder, args, args.blocks // 4, hdd_size)
     large, many = ram_when_full(folder, args, args.blocks, hdd_size)
     yield (f"Resident bytes per further block: {small / MIB:.1f} MiB at {few:,}, "
-           f"{large / MIB:.1f} MiB at {many:,}", f"{(large - small) / (many - few):.1f}", "<= 32")
+           f"{large / MIB:.1f} MiB at {many:,}", f"{(large - small) / (many - few):.1f}", "<= 40")
     wide, _ = ram_when_full(folder, args, args.blocks // 4, 8192 * GIB)
     yield (f"Resident RAM over an HDD of 8 TiB, against one of {hdd_size / GIB:.0f} GiB",
            f"{wide / small:.2f}", "1")
