@@ -33,7 +33,8 @@ static uint64_t hdd_changes(void) {
 
 static bool format(void) {
   struct format_request request = {.map_ram = world.map_ram,
-                                   .force = ssd_state != FORMATTED && world.ssd.transfers,
+                                   .force = ssd_state != FORMATTED &&
+                                            (world.ssd.transfers || newest_version()),
                                    .tiny = world.kind != ROOMY};
   struct format_result result;
   struct error error = {""};
