@@ -29,8 +29,9 @@ uint64_t newest_page(const struct layout *layout) {
   uint64_t newest = 0;
   struct page_header header;
   for (uint32_t place = 0; place < layout->ring_pages; place++)
-    if (page_verify(layout, world.ssd.image + page_offset(layout, 0, place), &header))
-      newest = max_u64(newest, header.sequence);
+    for (int copy = 0; copy < JOURNAL_COPIES; copy++)
+      if (page_verify(layout, world.ssd.image + page_offset(layout, copy, place), &header))
+        newest = max_u64(newest, header.sequence);
   return newest;
 }
 

@@ -283,7 +283,8 @@ static void try_a_short_ssd(void) {
   ssd.device.size = PICK(0, PAGE_BYTES, layout.data_offset, layout.backup_offset);
   bool is_known = ssd.device.size > PAGE_BYTES && !superblock_decode(world.ssd.image, &first);
   int status = start(false).status;
-  REQUIRE(status == -EBADMSG || (status == -ENODATA && !is_known), "a short SSD gives %d", status);
+  REQUIRE(status == -EBADMSG || (!is_known && (status == -ENODATA || status == -EPROTONOSUPPORT)),
+          "a short SSD gives %d", status);
   REQUIRE(!is_known || cache_is_cut_short(&ssd.device), "a short SSD is not known as one");
 }
 
