@@ -127,6 +127,8 @@ def test_an_ssd_works_whether_or_not_it_discards(make_cache, make_ssd, kind):
     ("file without discards", True), ("device without discards", True)])
 def test_detach_discards_the_data_or_says_that_it_stays(make_cache, make_ssd, kind, stays):
     ssd, image = make_ssd(kind)
+    if kind == "preallocated":  # the tests' own folder may be in memory
+        stays = run("fallocate", "--zero-range", "-l", 4096, image, check=False).returncode != 0
     cache = over_an_hdd(make_cache, ssd)
     model = leave_dirty(cache)
     assert holds_client_data(image, model)
