@@ -27,6 +27,7 @@ int checkpoint_write(struct device *ssd, const struct layout *layout, int copy,
       uint8_t *page = buffer + (size_t)(at - done) * PAGE_BYTES;
       uint32_t slice = at - PAGES_BEFORE_RING;
       *last = (struct page_header){.sequence = slice, .pages = 1, .slice = slice, .history = slice};
+      last->is_last = slice == lap - 1;
       if (map)
         journal_put_slice(layout, map, last, page);
       page_finish(layout, page, last, samples);

@@ -232,12 +232,16 @@ int scan_find_end(struct recovery *recovery, struct error *error) {
   const struct page_header *last = &recovery->last;
   if (lost_its_end(recovery))
     return scan_damaged(recovery, last->sequence + 1, error); /* Rule 5 */
+  /* Epoch 0 is a checkpoint. In a conversion it has one copy for a while, and all its pages count.
+   */
+  if (recovery->layout.version > 1 && !last->epoch && !last->is_last)
+    return scan_damaged(recovery, last->sequence + 1, error); /* Rule 16 */
   /* A page that cannot be read may hold a later commit. */
   for (uint32_t i = 1; i <= recovery->layout.commit_pages; i++)
     if (place_of(recovery, last->sequence + i)->unreadable)
       return scan_unreadable(recovery, -EIO, error);
   recovery->first = last->sequence - max_u64(last->history, last->index);
-  if (!was_scanned(recovery, recovery->first)) {
+  if (recovery->scan_count < recovery->layout.ring_pages) {
     store->journal.unverified = recovery->first;
     store->journal.unverified_end = store->journal.anchor;
   }

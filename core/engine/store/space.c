@@ -137,10 +137,11 @@ bool store_is_victim(const struct store *store, uint32_t segment) {
 }
 
 /* A discard only helps the SSD, so its failure is ignored. Its segments are out of reach until it
- * ends, and so it takes a small part of those that are free. */
+ * ends, and so it takes a small part of those that are free, and never the last. */
 uint64_t store_discard(struct store *store) {
   struct slot_set *set = emptied(store);
-  if (!set->count || !store_in_service(store) || store->ssd->is_preallocated)
+  if (!set->count || free_segments(store) <= RESERVED_SEGMENTS || !store_in_service(store) ||
+      store->ssd->is_preallocated)
     return NEVER;
   uint64_t began = clock_now(), size = store->layout->segment_bytes;
   if (began < store->space.discard_at)

@@ -1,6 +1,8 @@
 /* Gives pieces their addresses and checksums, and writes them to the SSD. */
 #include "core/engine/store/private.h"
 
+#define MOST_COMMITS_IN_VAIN 32
+
 /* Lays pieces out behind a head. A rehearsal changes nothing, and counts what would be taken. */
 struct placing {
   struct store *store;
@@ -83,12 +85,15 @@ uint32_t store_free_slots(const struct store *store) {
 }
 
 /* A request takes all its slots at once. If two requests each took some, they could wait for each
- * other for ever. */
+ * other for ever. One that needs many gives up if smaller ones keep taking them first. */
 int store_await_slots(struct store *store, uint32_t count) {
-  while (!store->common->ssd_failed) {
+  for (unsigned commits = 0; !store->common->ssd_failed;) {
     if (store_free_slots(store) >= count && !store->journal.backlog)
       return 0;
+    if (count > 1 && commits == MOST_COMMITS_IN_VAIN)
+      return -ENOBUFS;
     if (map_totals(store->map)->retired && !store->journal.busy) {
+      commits++;
       int result = store_commit(store);
       if (result)
         return result;

@@ -55,6 +55,7 @@ static struct entry entry_in(uint64_t slot) {
 /* As in a busy cache, a page also has all the changes that fit, to slots anywhere in the map. */
 static void build_page(uint8_t *page, uint32_t slice) {
   struct page_header header = {.sequence = slice,
+                               .epoch = 1,
                                .pages = 1,
                                .changes = (uint16_t)page_most_changes(&layout),
                                .slice = slice,
