@@ -59,16 +59,21 @@ static int check_nothing_is_lost(struct device *ssd, const struct options *optio
   return 0;
 }
 
+/* A small map uses less than this, but an earlier cache may have used it all. */
+static uint64_t room_for_data(const struct layout *layout) {
+  return layout->version == 1 ? layout->data_bytes : anchor_offset(layout, 1) - layout->data_offset;
+}
+
 /* Returns whether the SSD has accepted it all. The parts grow, so that a quick SSD needs few. */
 static bool discard_data(struct device *ssd, const struct layout *layout, uint64_t deadline) {
   uint64_t done = 0;
-  for (uint64_t length = 64 * MIB; done < layout->data_bytes && clock_now() < deadline;
+  for (uint64_t length = 64 * MIB; done < room_for_data(layout) && clock_now() < deadline;
        done += length) {
-    length = min_u64(min_u64(2 * length, 64 * GIB), layout->data_bytes - done);
+    length = min_u64(min_u64(2 * length, 64 * GIB), room_for_data(layout) - done);
     if (ssd->ops->discard(ssd, layout->data_offset + done, length))
       return false;
   }
-  return done == layout->data_bytes;
+  return done == room_for_data(layout);
 }
 
 /* At every moment the SSD holds the old cache, no cache, or the new one. */
@@ -134,8 +139,8 @@ int cache_wipe(struct device *ssd, struct error *error) {
  * of the data are filled first, and read back afterwards. */
 static bool discard_takes_effect(struct device *ssd, const struct layout *layout) {
   alignas(PAGE_BYTES) uint8_t page[PAGE_BYTES];
-  const uint64_t places[] = {0, round_down(layout->data_bytes / 2, PAGE_BYTES),
-                             layout->data_bytes - PAGE_BYTES};
+  const uint64_t places[] = {0, round_down(room_for_data(layout) / 2, PAGE_BYTES),
+                             room_for_data(layout) - PAGE_BYTES};
   memset(page, 0xa5, sizeof page);
   bool failed = false;
   for (size_t i = 0; i < COUNT_OF(places); i++)

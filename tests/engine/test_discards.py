@@ -7,7 +7,7 @@ import pytest
 from tests.lab.rig.build import KIB, MIB, run
 from tests.lab.rig.images import filled_image, sparse_image
 from tests.lab.rig.layout import Layout
-from tests.support.cache import read_at
+from tests.support.cache import read_at, write_at
 from tests.support.dirty import RANGES, SSD_SIZE, leave_dirty
 from tests.support.model import Model
 
@@ -80,6 +80,15 @@ def test_format_discards_what_the_old_cache_held(make_cache, make_ssd, kind):
     cache.ctl("format", "--force")
     data = Layout(image).data
     assert not any(read_at(image, len(data), data.start))
+
+
+def test_format_discards_what_a_smaller_map_will_never_use(make_cache):
+    cache = make_cache(ssd=256 * MIB, hdd=512 * MIB)
+    far = Layout(cache.ssd).data.stop - 4 * MIB
+    write_at(cache.ssd, b"an earlier cache's data", far)
+    cache.ctl("format", "--map-ram", "32K")
+    assert far not in Layout(cache.ssd).data
+    assert not any(read_at(cache.ssd, 4 * KIB, far))
 
 
 def test_space_that_falls_free_is_given_back(make_cache):

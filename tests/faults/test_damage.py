@@ -152,6 +152,26 @@ def test_either_copy_of_the_journal_is_repaired_from_the_other(cache, first):
     cache.ctl("check")
 
 
+@pytest.mark.unsanitized
+def test_the_second_copy_of_a_full_and_long_journal_is_verified_after_the_start(make_cache):
+    cache = make_cache(ssd=256 * MIB, hdd=512 * MIB)
+    server = cache.serve(policy="lru")
+    client = server.connect()
+    for offset in range(0, 400 * MIB, MIB):
+        client.pread(MIB, offset)
+    server.stop()
+    layout = Layout(cache.ssd)
+    anchor = struct.unpack_from("<Q", read_part(cache, layout.anchors[0]), 16)[0]
+    start = layout.rings[1].start + (anchor - 50) * PAGE % len(layout.rings[1])
+    page = range(start, start + PAGE)
+    good = read_part(cache, page)
+    destroy(cache, page)
+    assert "No damage" not in cache.ctl("check", check=False).stdout
+    server.start().wait_status(lambda status: status["metadata_repairs"])
+    server.stop()
+    assert read_part(cache, page) == good
+
+
 def test_a_page_damaged_in_both_journals_is_never_a_silent_rollback(cache):
     model = populate_and_stop(cache)
     journals = Layout(cache.ssd).rings
