@@ -476,6 +476,20 @@ void fail_a_change_in_a_new_partition(void) {
   check_change(NULL, &request, CHANGE_ZERO);
 }
 
+void scatter_tiles_and_read_them(void) {
+  enum { TILES = 38 };
+  for (uint32_t block = TILE_BLOCKS; block--;)
+    for (uint32_t tile = TILES; tile--;) {
+      struct request request = request_for_blocks(tile * TILE_BLOCKS + block, 1);
+      if (one_in(4))
+        check_change(clients[0].buffer, &request, CHANGE_WRITE);
+      check_warm(&request);
+    }
+  for (uint32_t tile = TILES; tile--;)
+    read_blocks(tile * TILE_BLOCKS, TILE_BLOCKS);
+  last_block = (TILES - 1) * TILE_BLOCKS;
+}
+
 /* The engine seals twice a second, and each seal of a change takes a page. */
 void advance_journal(uint32_t pages) {
   while (pages-- && !faults_struck()) {

@@ -280,7 +280,7 @@ MAY_FAIL(aligned_alloc, (size_t alignment, size_t size), (alignment, size))
 
 void begin_shortage(uint64_t allocations) {
   allocation_has_failed = false;
-  if (may_aim && world.fault_one_in && one_in(world.is_converting ? 8 : 16))
+  if (may_aim && world.fault_one_in && one_in(world.is_converting ? 4 : 10))
     allocations_left = 1 + random_below(allocations);
 }
 

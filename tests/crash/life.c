@@ -46,7 +46,7 @@ static bool format(void) {
   warmth_reset();
   damage_reset();
   begin_unwindable();
-  begin_shortage(3);
+  begin_shortage(12);
   int status = cache_format(&world.ssd.device, &world.hdd.device, &request, &result, &error);
   bool was_short = end_shortage();
   end_unwindable();
@@ -77,7 +77,7 @@ static bool open_cache(enum purpose purpose) {
   may_convert = purpose == TO_SERVE && world.is_converting && newest_version() == 1;
   world.ssd_is_writable = purpose != TO_RESCUE;
   begin_unwindable();
-  begin_shortage(48);
+  begin_shortage(80);
   int status = cache_open(&cache, &setup, &error);
   bool was_short = end_shortage();
   if (!status && world.power_is_off)
@@ -300,6 +300,9 @@ static void live(void *unused) {
     read_what_was_touched();
   if (world.kind == LONG_RING && cuts_at_random && one_in(3))
     advance_journal((uint32_t)random_below(one_in(4) ? 800 : 100));
+  if ((world.kind == ROOMY || world.kind == OLD_HUGE) && cuts_at_random &&
+      !strcmp(world.options.policy, "auto") && one_in(2))
+    scatter_tiles_and_read_them();
   if (one_in(world.damage_one_in)) {
     work();
     suffer_damage();

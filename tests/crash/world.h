@@ -197,6 +197,8 @@ void write_and_flush(void);
  */
 void trim_a_failed_change(void);
 void fail_a_change_in_a_new_partition(void);
+/* So many that an engine which tunes itself begins to put them in a row. */
+void scatter_tiles_and_read_them(void);
 /* Adds about this many pages to the journal. */
 void advance_journal(uint32_t pages);
 void overwrite_damaged_blocks(void);
