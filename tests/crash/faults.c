@@ -9,6 +9,7 @@
 #include "tests/crash/world.h"
 
 static uint64_t steps, transfers; /* in this run */
+static bool may_aim, may_aim_faults;
 
 /* ---- Power ---- */
 
@@ -170,6 +171,8 @@ static int fault(struct disk *disk, enum disk_call call) {
   tally.transfers++;
   if (call == DISK_SYNC)
     check_clean_records();
+  if (may_aim && world.fault_one_in && disk == &world.ssd && engine_is_merging() && one_in(8))
+    return strike(disk, call, -EIO);
   if (is_cruel && disk == &world.ssd && call == DISK_WRITE && engine_is_cornered() && one_in(3))
     return strike(disk, call, one_in(8) ? -EIO : -ENOSPC);
   if (disk == &world.hdd && call == DISK_WRITE && hdd_write_must_fail) {
@@ -211,8 +214,6 @@ static void survey_hdd(struct survey *survey) {
 }
 
 /* ---- Aim: some writes are rare, and what follows them is worth interrupting ---- */
-
-static bool may_aim, may_aim_faults;
 
 static void aim_at_conversion(const struct io *io) {
   bool is_superblock = !io->offset || io->offset == backup_offset_for(world.ssd.device.size);

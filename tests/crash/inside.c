@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "core/engine/private.h"
+#include "core/engine/residency/private.h"
 #include "core/engine/store/private.h"
 #include "core/ondisk/superblock.h"
 #include "tests/crash/world.h"
@@ -123,4 +124,8 @@ bool engine_is_cornered(void) {
   return !map_totals(store->map)->free || store->packing.count == PACKED_PAGES ||
          store->journal.unmirrored + store->layout->commit_pages >
              journal_buffer_pages(store->layout);
+}
+
+bool engine_is_merging(void) {
+  return world.cache && merge_is_due(world.cache->residency);
 }

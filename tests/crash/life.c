@@ -334,7 +334,11 @@ static void live(void *unused) {
 static void live_in_format_1(void *unused) {
   (void)unused;
   stage = STOPPED;
+  /* The old server ends where the builder says, not at a sweep's cut. */
+  struct disk_hooks hooks = world.ssd.hooks;
+  world.ssd.hooks = (struct disk_hooks){.trace = hooks.trace};
   build_format_1();
+  world.ssd.hooks = hooks;
   ssd_state = FORMATTED;
   world.is_converting = true;
 }

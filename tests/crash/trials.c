@@ -13,7 +13,7 @@
 
 #define MOST_FLAWS 12
 
-enum flaw { FLIPPED, UNREADABLE, OUTDATED, BLANK, MIRRORED, FROM_THE_FUTURE };
+enum flaw { FLIPPED, UNREADABLE, OUTDATED, NOISE, BLANK, MIRRORED, FROM_THE_FUTURE };
 
 static struct view {
   struct device device;
@@ -68,8 +68,8 @@ static int show_flaw(struct flawed_page *flawed, uint8_t *page) {
     return one_in(2) ? -EIO : -ENODATA;
   if (flawed->flaw == FLIPPED)
     page[PAGE_BYTES / 2] ^= 1;
-  if (flawed->flaw == BLANK)
-    memset(page, 0, PAGE_BYTES);
+  if (flawed->flaw == BLANK || flawed->flaw == NOISE)
+    memset(page, flawed->flaw == BLANK ? 0 : 0xa7, PAGE_BYTES);
   if (flawed->flaw == MIRRORED)
     memcpy(page, world.ssd.image + flawed->offset - layout.ring_offset[1] + layout.ring_offset[0],
            PAGE_BYTES);
@@ -262,6 +262,10 @@ static void try_garbage_past_the_end(void) {
       add_flaw(&ssd, page_offset(&layout, copy, at), FLIPPED);
   }
   require_refusal_or_truth(0, "garbage past the journal's end");
+  /* With no old number left to read, they could have been the newest pages. */
+  for (size_t i = 0; i < ssd.flaw_count; i++)
+    ssd.flaws[i].flaw = NOISE;
+  require_refusal_or_truth(-EBADMSG, "noise past the journal's end");
 }
 
 static void try_a_draft_without_its_page(void) {

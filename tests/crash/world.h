@@ -159,6 +159,7 @@ const struct counters *open_counters(void);
 size_t list_entries(const struct entry **entries);
 /* It has no free slot, no page to pack into, or no buffer for another commit. */
 bool engine_is_cornered(void);
+bool engine_is_merging(void);
 /* These find at once what only a lucky cut and a later read would show. The first may be called at
  * any I/O, and the second after a start. */
 void check_clean_records(void);
