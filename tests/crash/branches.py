@@ -42,7 +42,7 @@ EXCUSES = [
            r"|cleaner_begin_selecting:|volume_stop_waiting:|residency_expel: continue"),
     Excuse("possible, but too rare for a run of this length to be sure of",
            r"-ENOBUFS|cut_what_went_to_hdd: for|complete_from_hdd: if|store_patrol: await"
-           r"|cache_wipe_and_discard: \*may_be_readable"),
+           r"|merge_step: .*ssd_unreliable|cache_wipe_and_discard: \*may_be_readable"),
 ]
 
 

@@ -22,7 +22,7 @@ def test_the_scheduler():
 def test_random_cuts_and_faults():
     tally = simulate("--seed", 1, "--cuts", 2000 if SANITIZER else 20000)
     if SANITIZER:
-        del tally["long_ring_laps"]  # about one in 2,500 cuts
+        del tally["long_ring_laps"]  # about one in 1,500 cuts
     assert [name for name, count in tally.items() if not count] == [], "these never happened"
 
 
