@@ -271,16 +271,37 @@ void options_init(struct options *options) {
       store(row, row->info.default_value, options);
 }
 
+static struct guess guess_parameter(const char *key) {
+  struct guess guess = {.typed = key};
+  for (size_t i = 0; i < COUNT_OF(table); i++)
+    guess_offer(&guess, table[i].info.name);
+  return guess;
+}
+
+static struct guess guess_value(const struct row *row, const char *value) {
+  struct guess guess = {.typed = value};
+  for (size_t i = 0; choice_at(row->kind, i); i++)
+    guess_offer(&guess, choice_at(row->kind, i));
+  if (row->may_be_auto)
+    guess_offer(&guess, "auto");
+  if (row->kind == SWITCH) {
+    guess_offer(&guess, "off");
+    guess_offer(&guess, "on");
+  }
+  return guess;
+}
+
 int options_set(struct options *options, const char *key, const char *value, struct error *error) {
   const struct row *row = row_named(key);
   if (!row)
-    return fail(error, EINVAL, "unknown parameter '%s': nbdkit hybrid --help lists them all",
-                excerpt(key).text);
+    return fail(error, EINVAL, "unknown parameter '%s'%s: nbdkit hybrid --help lists them all",
+                excerpt(key).text, guess_parameter(key).text);
   if (store(row, value, options))
     return 0;
   const struct policy_info *policy = row->kind == POLICY ? policy_called(value) : NULL;
-  return fail(error, EINVAL, "%s=%s is %s: use %s", row->info.name, excerpt(value).text,
-              policy ? "for the simulator alone" : "not valid", allowed_values(row).text);
+  return fail(error, EINVAL, "%s=%s is %s%s: use %s", row->info.name, excerpt(value).text,
+              policy ? "for the simulator alone" : "not valid",
+              policy ? "" : guess_value(row, value).text, allowed_values(row).text);
 }
 
 int options_assign(struct options *options, const char *assignment, bool live,

@@ -185,3 +185,39 @@ struct phrase excerpt(const char *text) {
   make_printable(phrase.text);
   return phrase;
 }
+
+#define LONGEST_GUESS 80
+
+/* How many letters must be added, dropped, changed, or swapped with their neighbour. */
+static size_t count_slips(const char *a, size_t a_length, const char *b, size_t b_length) {
+  uint8_t slips[LONGEST_GUESS + 1][LONGEST_GUESS + 1] = {{0}};
+  for (size_t i = 0; i <= a_length; i++) {
+    for (size_t j = 0; j <= b_length; j++) {
+      uint64_t least = i + j;
+      if (i && j)
+        least = min_u64(min_u64(slips[i - 1][j], slips[i][j - 1]) + 1,
+                        slips[i - 1][j - 1] + (lower_case(a[i - 1]) != lower_case(b[j - 1])));
+      if (i > 1 && j > 1 && lower_case(a[i - 1]) == lower_case(b[j - 2]) &&
+          lower_case(a[i - 2]) == lower_case(b[j - 1]))
+        least = min_u64(least, slips[i - 2][j - 2] + 1);
+      slips[i][j] = (uint8_t)least;
+    }
+  }
+  return slips[a_length][b_length];
+}
+
+void guess_offer(struct guess *guess, const char *word) {
+  const char *typed = guess->typed;
+  size_t typed_length = strlen(typed), length = strlen(word);
+  if (typed_length > LONGEST_GUESS || length > LONGEST_GUESS)
+    return;
+  size_t slips = count_slips(typed, typed_length, word, length);
+  size_t dashes = strspn(word, "-"), shorter = min_u64(typed_length, length);
+  /* One word may also be the start of the other, as with "stat" or "data-part1". */
+  bool is_near = slips <= min_u64((length - dashes + 1) / 3, 3) ||
+                 (shorter >= dashes + 3 && !count_slips(typed, shorter, word, shorter));
+  if (!is_near || (*guess->text && slips >= guess->slips))
+    return;
+  guess->slips = slips;
+  snprintf(guess->text, sizeof guess->text, " (did you mean %s?)", word);
+}

@@ -30,3 +30,11 @@ struct phrase exact_duration(uint64_t nanoseconds);
 struct phrase excerpt(const char *text);
 /* Replaces each control character with a question mark. */
 void make_printable(char *text);
+
+/* Looks for the word that a mistyped one stands for. Set `typed`, and offer each candidate. */
+struct guess {
+  const char *typed;
+  size_t slips;
+  char text[100]; /* " (did you mean WORD?)", or "" while no candidate is near */
+};
+void guess_offer(struct guess *guess, const char *word);

@@ -86,3 +86,11 @@ void remedy_append(struct error *error, const struct assembly *assembly, const c
    * whole. */
   memcpy(error->text + min_u64(cause_length, most - line.length), line.error.text, line.length + 1);
 }
+
+struct error remedy_path(const char *path, const char *stand_in) {
+  struct line line = {0};
+  put_path(&line, path);
+  if (line.is_spoilt)
+    fail(&line.error, 0, "%s", stand_in);
+  return line.error;
+}

@@ -11,3 +11,6 @@
  * printed, the words SSD, HDD and DIR stand in for them. Call it once for each error. */
 void remedy_append(struct error *error, const struct assembly *assembly, const char *format, ...)
     __attribute__((format(printf, 3, 4)));
+
+/* A path as one word of a command, or `stand_in` if it does not fit or cannot be printed. */
+struct error remedy_path(const char *path, const char *stand_in);

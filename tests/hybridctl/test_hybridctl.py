@@ -10,7 +10,7 @@ from tests.support.dirty import (DIRTY_BLOCKS, RANGES, SSD_SIZE, damage_block, l
 from tests.lab.rig.build import HYBRIDCTL, KIB, MIB, hybridctl, run
 from tests.support.model import Model
 
-COMMANDS = ["format", "status", "top", "set", "drain", "check", "detach"]
+COMMANDS = ["format", "list", "status", "top", "set", "drain", "check", "detach"]
 cache = pytest.fixture(small_cache, name="cache")
 
 
@@ -41,7 +41,7 @@ def write_behind_the_cache(cache, model):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_an_example_and_exit_codes(command):
     text = hybridctl(command, "--help").stdout
-    assert f"Example:\n  hybridctl {command} " in text and "Exit status: 0" in text
+    assert re.search(rf"Example:\n  hybridctl {command}\s", text) and "Exit status: 0" in text
     assert max(map(len, text.splitlines())) <= 80
     assert hybridctl("help", command).stdout == text
     assert f"\n  {command} " in hybridctl("--help").stdout

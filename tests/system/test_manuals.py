@@ -4,6 +4,7 @@ import re
 import pytest
 
 from tests.lab.rig.build import HYBRIDCTL, PLUGIN, ROOT, hybridctl, run
+from tests.support.system import System
 
 pytestmark = pytest.mark.unsanitized
 
@@ -82,6 +83,8 @@ def complete(typed):
 @pytest.mark.parametrize("typed, offers", [
     ("d", {"drain", "detach"}),
     ("detach --a", {"--abandon-dirty"}),
+    ("l", {"list"}),
+    ("set data --s", {"--save"}),
     ("format --m", {"--map-ram"}),
     ("format --map-ram 2", {"256M", "2G"}),
     ("format --block-size 6", {"64K"}),
@@ -93,3 +96,10 @@ def complete(typed):
 ])
 def test_completion(typed, offers):
     assert complete(typed) == offers
+
+
+def test_completion_offers_the_instances(folder, monkeypatch):
+    System(folder).enter(monkeypatch).write("ssd=/a\nhdd=/b\n")
+    assert complete("status ") == complete("set --save d") == {"data"}
+    assert complete("top /dev/h") == {"/dev/hybrid/data"}
+    assert complete("list ") == set()

@@ -11,6 +11,8 @@
 #include "core/server/config.h"
 #include "core/server/control_protocol.h"
 #include "core/server/control_socket.h"
+#include "core/server/remedy.h"
+#include "tools/hybridctl/instance.h"
 
 #define STATUS_PATIENCE (20 * SECOND)
 #define INTERRUPT_CHECK_MS 200
@@ -23,6 +25,7 @@ struct connection {
 };
 
 int server_find(const struct arguments *arguments, struct server *server) {
+  server->arguments = arguments;
   if (arguments->name)
     snprintf(server->path, sizeof server->path, "%s",
              config_run_path(arguments->name, "control").text);
@@ -44,12 +47,17 @@ bool server_is_running(const struct server *server) {
   return !means_stopped(fd);
 }
 
-static int explain_unreachable(const char *path, int result, struct error *error) {
+static int explain_unreachable(const struct server *server, int result, struct error *error) {
+  const struct arguments *arguments = server->arguments;
+  const char *path = server->path;
+  if (means_stopped(result) && arguments->name)
+    return instance_explain_silence(arguments->name, error);
   if (means_stopped(result))
     return fail(error, ENOTCONN,
-                "no server is listening at %s: start it with control= set to that path, or reach "
-                "a stopped cache with --ssd",
-                path);
+                "no server is listening at %s: start it with control= set to that path%s", path,
+                arguments->command->flags & TAKES_DISKS
+                    ? ", or name a stopped cache by --ssd and --hdd in place of --control"
+                    : "");
   return fail(error, ENOTCONN, "cannot reach the server at %s: %s%s", path, strerror(-result),
               result == -EACCES ? "; run this as the server's user, or as root" : "");
 }
@@ -118,7 +126,7 @@ int server_ask(const struct server *server, const char *request, uint64_t patien
                struct reply_reader reader, struct error *error) {
   struct connection connection = {.path = server->path, .fd = control_connect(server->path)};
   if (connection.fd < 0)
-    return explain_unreachable(server->path, connection.fd, error);
+    return explain_unreachable(server, connection.fd, error);
   /* If this fails, reading tells why. */
   send(connection.fd, request, strlen(request), MSG_NOSIGNAL);
   int result = read_reply(&connection, patience, reader, error);
@@ -134,4 +142,13 @@ int server_status(const struct server *server, struct cache_status *status, stru
   *status = (struct cache_status){0};
   return server_ask(server, "status\n", STATUS_PATIENCE,
                     (struct reply_reader){take_status_line, status}, error);
+}
+
+struct error server_words(const struct server *server) {
+  struct error words;
+  if (server->arguments->name)
+    fail(&words, 0, "%s", server->arguments->name);
+  else
+    fail(&words, 0, "--control %s", remedy_path(server->path, "SOCKET").text);
+  return words;
 }

@@ -6,6 +6,7 @@
 
 struct server {
   char path[PATH_MAX]; /* of its control socket */
+  const struct arguments *arguments;
 };
 
 /* From --control or the instance's name. Returns an exit status, and has printed any error. */
@@ -23,3 +24,5 @@ struct reply_reader {
 int server_ask(const struct server *server, const char *request, uint64_t patience,
                struct reply_reader reader, struct error *error);
 int server_status(const struct server *server, struct cache_status *status, struct error *error);
+/* The words that name the server in a command, fit to be pasted. */
+struct error server_words(const struct server *server);

@@ -11,6 +11,7 @@
 #include "core/base/options_text.h"
 #include "core/server/config.h"
 
+#define DEVICE_FOLDER "/dev/hybrid/"
 #define FIRST_CODE 256 /* past getopt's own results */
 #define VALUE(flag, name) [flag] = {name, required_argument, NULL, FIRST_CODE + (flag)}
 #define SWITCH(flag, name) [flag] = {name, no_argument, NULL, FIRST_CODE + (flag)}
@@ -29,6 +30,7 @@ static const struct option flags[FLAGS + 2] = {
     SWITCH(FLAG_ABANDON_DIRTY, "abandon-dirty"),
     SWITCH(FLAG_JSON, "json"),
     SWITCH(FLAG_PROMETHEUS, "prometheus"),
+    SWITCH(FLAG_SAVE, "save"),
     [FLAGS] = {"help", no_argument, NULL, 'h'},
 };
 
@@ -73,6 +75,19 @@ bool interrupted(void) {
   return asked_to_end;
 }
 
+static int refuse_unknown_flag(const struct command *command, const char *typed,
+                               struct error *error) {
+  struct phrase without_value, word;
+  snprintf(without_value.text, sizeof without_value.text, "%.*s", (int)strcspn(typed, "="), typed);
+  struct guess guess = {.typed = without_value.text};
+  for (int flag = 0; flag <= FLAGS; flag++) {
+    snprintf(word.text, sizeof word.text, "--%s", flags[flag].name);
+    if (flag == FLAGS || command->flags & TAKES(flag))
+      guess_offer(&guess, word.text);
+  }
+  return fail(error, EINVAL, "unknown option %s%s", excerpt(typed).text, guess.text);
+}
+
 static int store_flag(const struct command *command, int code, char **argv,
                       struct arguments *arguments, struct error *error) {
   if (code == ':')
@@ -80,7 +95,7 @@ static int store_flag(const struct command *command, int code, char **argv,
   if (code < FIRST_CODE && optopt > 0 && optopt < FIRST_CODE)
     return fail(error, EINVAL, "unknown option -%c", optopt);
   if (code < FIRST_CODE)
-    return fail(error, EINVAL, "unknown option %s", excerpt(argv[optind - 1]).text);
+    return refuse_unknown_flag(command, argv[optind - 1], error);
   int flag = code - FIRST_CODE;
   if (!(command->flags & TAKES(flag)))
     return fail(error, EINVAL, "%s does not take --%s", command->name, flags[flag].name);
@@ -99,9 +114,18 @@ static int store_words(const struct command *command, char **words, int count,
   if (flag[FLAG_CONTROL] && (flag[FLAG_SSD] || flag[FLAG_HDD]))
     return fail(error, EINVAL,
                 "--control is for a running cache, --ssd and --hdd for a stopped one: choose one");
-  if (count && (!has_target || command->name_beside_disks) && !strchr(*words, '=')) {
+  if (count && !command->takes_no_name && !strchr(*words, '=')) {
+    if (has_target && !command->name_beside_disks)
+      return fail(error, EINVAL, "unexpected argument '%s': %s%s names the cache already",
+                  excerpt(*words).text,
+                  command->takes_settings ? "a setting is KEY=VALUE, and " : "",
+                  flag[FLAG_CONTROL] ? "--control"
+                  : flag[FLAG_SSD]   ? "--ssd"
+                                     : "--hdd");
     arguments->name = *words++;
     count--;
+    if (!strncmp(arguments->name, DEVICE_FOLDER, strlen(DEVICE_FOLDER)))
+      arguments->name += strlen(DEVICE_FOLDER);
     if (strchr(arguments->name, '/'))
       return fail(error, EINVAL, "'%s' is not an instance's name: a path goes after %s",
                   excerpt(arguments->name).text,
@@ -122,7 +146,7 @@ bool read_arguments(const struct command *command, int argc, char **argv,
                     struct arguments *arguments, int *status) {
   struct error error;
   int result = 0;
-  *arguments = (struct arguments){0};
+  *arguments = (struct arguments){.command = command};
   for (int code; !result && (code = getopt_long(argc, argv, ":h", flags, NULL)) != -1;) {
     if (code == 'h') {
       fputs(command->help, stdout);

@@ -27,6 +27,7 @@ enum flag {
   FLAG_ABANDON_DIRTY,
   FLAG_JSON,
   FLAG_PROMETHEUS,
+  FLAG_SAVE,
   FLAGS
 };
 
@@ -34,6 +35,7 @@ enum flag {
 #define TAKES_DISKS (TAKES(FLAG_SSD) | TAKES(FLAG_HDD))
 
 struct arguments {
+  const struct command *command;
   const char *flag[FLAGS]; /* NULL if absent; "" for one that takes no value */
   const char *name;        /* of an instance, or NULL */
   char **settings;         /* each has an equals sign */
@@ -46,6 +48,7 @@ struct command {
   void (*more_help)(void);
   unsigned flags;
   bool takes_settings;
+  bool takes_no_name;
   bool name_beside_disks; /* the name is a new one, and no substitute for --ssd and --hdd */
   /* One of these; `main` reads its own arguments, --help included. Both return an exit status. */
   int (*run)(const struct arguments *arguments);
@@ -53,7 +56,7 @@ struct command {
 };
 
 extern const struct command format_command, status_command, top_command, set_command, drain_command,
-    check_command, detach_command, enable_command;
+    check_command, detach_command, enable_command, list_command;
 
 /* Prints the help or one line if it returns false, and `status` is then the exit status. */
 bool read_arguments(const struct command *command, int argc, char **argv,

@@ -11,7 +11,7 @@ _hybridctl_values() {
 
 _hybridctl() {
   # shellcheck disable=SC2034 # _init_completion sets them all
-  local cur prev words cword offers file
+  local cur prev words cword offers
   _init_completion -n = || return
   local program=${words[0]} command=${words[1]}
 
@@ -36,10 +36,11 @@ _hybridctl() {
   elif [[ $cur == *=* ]]; then
     offers=$(_hybridctl_values "$program" "${cur%%=*}")
     cur=${cur#*=}
-  elif ((cword == 2)); then
-    for file in /etc/nbdkit-hybrid/*.conf; do
-      [[ ! -f $file ]] || offers+=" $(basename "$file" .conf)"
-    done
+  elif [[ $command == list ]]; then
+    return
+  elif ((cword == 2)) || [[ $cword == 3 && $prev == --save ]]; then
+    offers=$("$program" list 2>/dev/null |
+      awk -v folder="${cur:0:1}" 'NR > 1 { print (folder == "/" ? "/dev/hybrid/" : "") $1 }')
   elif [[ $command == set || $command == enable ]]; then
     offers=$("$program" set --help | sed -n 's/^  \([a-z0-9-]*=\).*/\1/p')
     compopt -o nospace 2>/dev/null

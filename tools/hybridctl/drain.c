@@ -4,6 +4,7 @@
 
 #include "core/base/platform.h"
 #include "tools/hybridctl/client.h"
+#include "tools/hybridctl/instance.h"
 #include "tools/hybridctl/offline.h"
 #include "tools/hybridctl/progress.h"
 
@@ -25,6 +26,12 @@ static int drain_running(const struct server *server) {
                           (struct reply_reader){observe_reply, &progress.observer}, &error);
   progress_end(&progress);
   /* Abandoning is not offered here, as it would also lose what clients write from now on. */
+  const char *name = server->arguments->name;
+  if (result == -EBADMSG && name)
+    return complain(EXIT_DAMAGE,
+                    "%s. Overwrite each whole through the cache, or run " STOP_COMMAND
+                    " and then `hybridctl check %s`, which names the other ways out",
+                    error.text, name, name);
   if (result == -EBADMSG)
     return complain(EXIT_DAMAGE,
                     "%s. Overwrite each whole through the cache, or stop the server and run "

@@ -5,6 +5,7 @@
 #include "core/base/options_text.h"
 #include "core/base/util.h"
 #include "tools/hybridctl/command.h"
+#include "tools/hybridctl/instance.h"
 #include "tools/sim/sim.h"
 
 static const struct command sim_command = {
@@ -14,8 +15,8 @@ static const struct command sim_command = {
 };
 
 static const struct command *const commands[] = {
-    &format_command, &enable_command, &status_command, &top_command, &set_command,
-    &drain_command,  &check_command,  &detach_command, &sim_command,
+    &format_command, &enable_command, &list_command,  &status_command, &top_command,
+    &set_command,    &drain_command,  &check_command, &detach_command, &sim_command,
 };
 
 static void print_overview(FILE *out) {
@@ -25,7 +26,8 @@ static void print_overview(FILE *out) {
   for (size_t i = 0; i < COUNT_OF(commands); i++)
     if (commands[i]->summary)
       fprintf(out, "  %-8s %s\n", commands[i]->name, commands[i]->summary);
-  fputs("\nhybridctl COMMAND --help tells more, and hybridctl --version gives the version.\n\n"
+  fputs("\nhybridctl COMMAND --help tells more, and hybridctl --version gives the version.\n"
+        "An instance's NAME may also be given as /dev/hybrid/NAME.\n\n"
         "Example:\n"
         "  hybridctl format --ssd /dev/nvme0n1 --hdd /dev/sdb\n"
         "  nbdkit -U nbd.sock hybrid ssd=/dev/nvme0n1 hdd=/dev/sdb control=control.sock\n"
@@ -35,20 +37,31 @@ static void print_overview(FILE *out) {
         out);
 }
 
+static int run_with_arguments(const struct command *command, int argc, char **argv) {
+  struct arguments arguments;
+  int status;
+  if (!read_arguments(command, argc, argv, &arguments, &status))
+    return status;
+  /* Programs poll with the first two, and --save warns of what is left when it has written. */
+  const char *const *flag = arguments.flag;
+  if (arguments.name && !flag[FLAG_JSON] && !flag[FLAG_PROMETHEUS] && !flag[FLAG_SAVE])
+    instance_warn_of_repeats(arguments.name);
+  return command->run(&arguments);
+}
+
 static int run_command(int argc, char **argv) {
+  struct guess guess = {.typed = argv[0]};
   for (size_t i = 0; i < COUNT_OF(commands); i++) {
     const struct command *command = commands[i];
-    if (strcmp(argv[0], command->name) != 0)
-      continue;
-    if (command->main)
-      return command->main(argc, argv);
-    struct arguments arguments;
-    int status;
-    return read_arguments(command, argc, argv, &arguments, &status) ? command->run(&arguments)
-                                                                    : status;
+    if (!strcmp(argv[0], command->name))
+      return command->main ? command->main(argc, argv) : run_with_arguments(command, argc, argv);
+    guess_offer(&guess, command->name);
   }
-  return complain(EXIT_USAGE, "unknown command '%s': hybridctl --help lists them",
-                  excerpt(argv[0]).text);
+  guess_offer(&guess, "help");
+  guess_offer(&guess, "--help");
+  guess_offer(&guess, "--version");
+  return complain(EXIT_USAGE, "unknown command '%s'%s: hybridctl --help lists them",
+                  excerpt(argv[0]).text, guess.text);
 }
 
 static int run(int argc, char **argv) {

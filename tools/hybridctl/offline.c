@@ -7,6 +7,7 @@
 #include "core/server/config.h"
 #include "core/server/guards.h"
 #include "core/server/hold.h"
+#include "tools/hybridctl/instance.h"
 #include "tools/hybridctl/progress.h"
 
 void offline_log(void *context, enum log_level level, const char *line) {
@@ -46,7 +47,8 @@ int offline_prepare(const struct arguments *arguments, enum hdd_need need,
   if (result)
     return complain(EXIT_USAGE, "%s", error.text);
   if (!*options->ssd)
-    return complain(EXIT_USAGE, "--ssd is missing: name the cache's SSD");
+    return complain(EXIT_USAGE,
+                    "--ssd is missing: name the cache's SSD, or give an instance's name alone");
   if (!*options->hdd && need == HDD_REQUIRED)
     return complain(EXIT_USAGE, "--hdd is missing: name the disk that is cached");
   return EXIT_DONE;
@@ -56,7 +58,10 @@ int offline_open_disks(struct assembly *assembly, enum device_access ssd_access,
                        enum device_access hdd_access, struct error *error) {
   if (*assembly->options.hdd)
     hold_borrow(assembly->options.hdd);
-  return assembly_open_disks(assembly, ssd_access, hdd_access, error);
+  int result = assembly_open_disks(assembly, ssd_access, hdd_access, error);
+  if (result == -EBUSY)
+    instance_explain_busy(&assembly->options, error);
+  return result;
 }
 
 int offline_open(struct assembly *assembly, enum open_purpose purpose, struct error *error) {

@@ -53,7 +53,18 @@ void report_settings(FILE *out, const struct report *report) {
   print_wrapped(out, "Choice", status->policy_choice);
 }
 
-void report_warnings(FILE *out, const struct cache_status *status) {
+/* In backquotes only if it can be pasted as it is. */
+static struct error command_for(const struct report *report, const char *verb) {
+  struct error command;
+  if (*report->target.text)
+    fail(&command, 0, "`hybridctl %s %s`", verb, report->target.text);
+  else
+    fail(&command, 0, "hybridctl %s with both disks", verb);
+  return command;
+}
+
+void report_warnings(FILE *out, const struct report *report) {
+  const struct cache_status *status = &report->status;
   const struct status_field *field;
   for (size_t i = 0; (field = status_field_at(i)); i++)
     if (field->kind == FIELD_ALARM && status_get(status, field)) {
@@ -62,8 +73,8 @@ void report_warnings(FILE *out, const struct cache_status *status) {
       print_wrapped(out, "WARNING", warning.text);
     }
   if (status->damaged_blocks)
-    fprintf(out, LABEL "Damaged dirty blocks: %" PRIu64 "; hybridctl drain names them\n", "WARNING",
-            status->damaged_blocks);
+    fprintf(out, LABEL "Damaged dirty blocks: %" PRIu64 "; %s names them\n", "WARNING",
+            status->damaged_blocks, command_for(report, "drain").text);
   if (status->hdd_avoided_bytes)
     fprintf(out, LABEL "The HDD has read errors within %s: check it with smartctl -a\n", "WARNING",
             size_text(status->hdd_avoided_bytes).text);
@@ -138,13 +149,13 @@ void report_text(FILE *out, const struct report *report) {
     print_traffic(out, &status->counters);
     print_errors(out, &status->counters);
   }
-  report_warnings(out, status);
+  report_warnings(out, report);
   if (report->running)
     print_latency(out, status);
   else if (status->dirty_blocks)
-    fputs("\nThe HDD is NOT safe to use alone: run hybridctl drain first.\n", out);
+    fprintf(out, "\nThe HDD is NOT safe to use alone: run %s first.\n",
+            command_for(report, "drain").text);
   else
-    fputs("\nThe HDD is complete, and safe to use alone. Run hybridctl detach before you\n"
-          "write to it.\n",
-          out);
+    fprintf(out, "\nThe HDD is complete, and safe to use alone. Before you write to it, run\n%s.\n",
+            command_for(report, "detach").text);
 }

@@ -13,6 +13,7 @@
 
 #include "core/devices/open.h"
 #include "tools/hybridctl/command.h"
+#include "tools/hybridctl/instance.h"
 
 /* 0 if the program succeeds, -ENOENT if there is none. */
 #define RUN(...) run_program((const char *const[]){__VA_ARGS__, NULL})
@@ -55,7 +56,7 @@ int service_enable(const char *name, struct error *error) {
                 "nbdkit-hybrid-plugin(1) shows how to serve without them",
                 unit.text);
   if (RUN("systemctl", "start", unit.text))
-    return fail(error, EIO, "%s did not start: journalctl -u %s says why", unit.text, unit.text);
+    return fail(error, EIO, "%s did not start: `journalctl -u %s` says why", unit.text, unit.text);
   struct options options;
   config_load(name, &options, NULL);
   update_initramfs(options.hdd);
@@ -107,8 +108,8 @@ static int retire(const struct retirement *plan, struct error *error) {
   struct path file = config_path(name, ".conf"), kept = config_path(name, ".conf.detached");
   if (rename(file.text, kept.text))
     return fail(error, errno,
-                "cannot rename %s (%s), so the HDD is still hidden: as root, run hybridctl detach "
-                "%s --abandon-dirty, which has nothing left to lose",
+                "cannot rename %s (%s), so the HDD is still hidden: as root, run `hybridctl detach "
+                "%s --abandon-dirty`, which has nothing left to lose",
                 file.text, strerror(errno), name);
   RUN("rm", "-rf", "--", config_path(name, ".seen").text);
   service_disable(name);
@@ -139,14 +140,14 @@ int retirement_finish(const struct retirement *plan, int result, bool abandon,
   if (!abandon && !is_ssd_to_blame)
     return result;
   if (!abandon)
-    return fail(error, -result,
-                "%s. If the cache is gone for good, hybridctl detach %s --abandon-dirty frees the "
-                "HDD",
-                cause.text, name);
+    return fail(
+        error, -result,
+        "%s. If the cache is gone for good, `hybridctl detach %s --abandon-dirty` frees the "
+        "HDD",
+        cause.text, name);
   /* A server outlives its SSD, and the HDD must not appear beside it. */
   if (!RUN("systemctl", "is-active", "--quiet", unit_of(name).text))
-    return fail(error, EBUSY, "the instance %s is running: first run systemctl stop %s", name,
-                unit_of(name).text);
+    return fail(error, EBUSY, "the instance %s is running: first run " STOP_COMMAND, name, name);
   printf("The cache on %s cannot be read or wiped, so what was dirty cannot be listed:\n"
          "check any filesystem on the HDD before you mount it. Should that SSD come back,\n"
          "format it before you use it.\n",

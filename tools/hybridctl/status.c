@@ -1,4 +1,7 @@
+#include <errno.h>
+
 #include "tools/hybridctl/client.h"
+#include "tools/hybridctl/instance.h"
 #include "tools/hybridctl/offline.h"
 #include "tools/hybridctl/report.h"
 
@@ -7,6 +10,10 @@ static int read_stopped(const struct arguments *arguments, struct report *report
   int status = offline_prepare(arguments, HDD_OPTIONAL, &assembly);
   if (status)
     return status;
+  if (arguments->name && !arguments->flag[FLAG_STATE_DIR])
+    fail(&report->target, 0, "%s", arguments->name);
+  else if (*assembly.options.hdd)
+    report->target = disk_flags(&assembly.options, true);
   struct error error;
   int result = arguments->name ? offline_open_ssd_alone(&assembly, ACCESS_READ_ONLY, &error)
                                : offline_open(&assembly, OPEN_TO_INSPECT, &error);
@@ -18,14 +25,26 @@ static int read_stopped(const struct arguments *arguments, struct report *report
 
 static int read_running(const struct arguments *arguments, struct report *report) {
   if (arguments->flag[FLAG_STATE_DIR])
-    return complain(EXIT_USAGE, "--state-dir is for a stopped cache: add --ssd");
+    return complain(EXIT_USAGE, "--state-dir is for a stopped cache: leave it out");
   if (!arguments->name && !arguments->flag[FLAG_CONTROL])
     return complain(EXIT_USAGE, "which cache? Give an instance's name, --control SOCKET, or --ssd "
                                 "SSD for a stopped one");
   struct server server;
   struct error error;
   int status = server_find(arguments, &server);
-  return status ? status : conclude(server_status(&server, &report->status, &error), &error);
+  if (status)
+    return status;
+  report->target = server_words(&server);
+  int result = server_status(&server, &report->status, &error);
+  struct options options;
+  if (result == -ENOTCONN && arguments->name && !server_is_running(&server) &&
+      !config_load(arguments->name, &options, NULL))
+    return complain(EXIT_FAILED, "%s, or read the stopped cache with `hybridctl status %s%s`",
+                    error.text, disk_flags(&options, false).text,
+                    arguments->flag[FLAG_JSON]         ? " --json"
+                    : arguments->flag[FLAG_PROMETHEUS] ? " --prometheus"
+                                                       : "");
+  return conclude(result, &error);
 }
 
 /* With --json or --prometheus, a NAME never falls back to the disks. Programs poll with those, and

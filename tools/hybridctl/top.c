@@ -68,7 +68,7 @@ static void print_frame(FILE *out, const struct sample *earlier, const struct sa
 #undef X
 
   report_settings(out, &later->report);
-  report_warnings(out, now);
+  report_warnings(out, &later->report);
   print_bar(out, "Cached", now->cached_blocks, now);
   print_bar(out, "Dirty", now->dirty_blocks, now);
   fprintf(out, "\n%-10s%10s %10s %13s %9s %12s\n", "Clients", "requests/s", "mean time", "data",
@@ -200,7 +200,8 @@ static int run_top(const struct arguments *arguments) {
     return status;
   catch_interrupts();
   struct error error;
-  struct sample sample = {.report = {.running = true, .name = arguments->name}};
+  struct sample sample = {
+      .report = {.running = true, .name = arguments->name, .target = server_words(&server)}};
   int result = take_sample(&server, &sample, &error);
   if (!result)
     result = watch(&server, &sample, interval, frames, &error);
