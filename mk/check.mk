@@ -44,7 +44,7 @@ PYTHON_FILES = $(sort $(filter %.py,$(LINT_FILES)) $(call scripts_of,python3$$))
 TYPED_FILES = $(filter-out tests/%,$(PYTHON_FILES)) \
   $(filter-out tests/lab/test_%,$(filter tests/lab/%,$(PYTHON_FILES)))
 # $(call on_files,COMMAND,FILES)
-on_files = @echo "$(firstword $(1)): $(words $(2)) files"; $(if $(2),$(1) $(2))
+on_files = @echo "$(firstword $(1)): $(words $(2)) files"; $(if $(strip $(2)),$(1) $(2))
 
 LINTERS := lint-includes lint-format lint-tidy lint-shell lint-flake8 lint-mypy
 .PHONY: lint $(LINTERS)
