@@ -14,7 +14,8 @@ static bool decode_superblock(int copy, struct layout *layout) {
 }
 
 bool find_layout(struct layout *layout) {
-  return decode_superblock(0, layout) || decode_superblock(1, layout);
+  return (decode_superblock(0, layout) && layout->version == newest_version()) ||
+         decode_superblock(1, layout);
 }
 
 uint32_t newest_version(void) {

@@ -149,7 +149,7 @@ static void cut(struct store *store, bool may_draft) {
       may_draft && !journal->is_closing && journal->submitted == 1 && !journal->backlog;
   for (uint32_t index = 0; index < journal->submitted; index++)
     build_page(store, index);
-  packing_submit(store);
+  packing_submit(store, may_draft);
   store->submitted_flux = store->samples.in_flux;
   journal->unsealed = *count || store->samples_changed || journal->drafts || journal->is_draft;
   store->samples_changed = false;

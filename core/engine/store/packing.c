@@ -6,6 +6,9 @@
 #include "core/engine/store/private.h"
 
 #define PIECES_OF_A_SMALL_FLUSH 4
+/* A write that waits in RAM is answered before a failure of the SSD can show, and then counts as
+ * lost. So only a steady run of small flushes earns that. */
+#define SMALL_FLUSHES_IN_A_RUN 8
 
 static uint32_t index_of(const struct packing *packing, uint32_t age) {
   return (packing->oldest + age) % PACKED_PAGES;
@@ -35,7 +38,7 @@ void packing_add(struct store *store, struct piece *piece, const uint64_t *page)
 }
 
 bool packing_expects_flush(const struct store *store, uint32_t pieces) {
-  return store->packing.is_flushed_often &&
+  return store->packing.small_flushes >= SMALL_FLUSHES_IN_A_RUN &&
          store->packing.recent_pieces + pieces <= PIECES_OF_A_SMALL_FLUSH;
 }
 
@@ -48,11 +51,12 @@ const uint8_t *packing_find(const struct store *store, const struct entry *entry
   return NULL;
 }
 
-void packing_submit(struct store *store) {
+void packing_submit(struct store *store, bool is_asked_for) {
   struct packing *packing = &store->packing;
-  if (packing->recent_pieces)
-    packing->is_flushed_often =
-        store->journal.is_draft && packing->recent_pieces <= PIECES_OF_A_SMALL_FLUSH;
+  if (is_asked_for && packing->recent_pieces <= PIECES_OF_A_SMALL_FLUSH)
+    packing->small_flushes += packing->recent_pieces != 0;
+  else
+    packing->small_flushes = 0;
   packing->recent_pieces = 0;
   packing->submitted = packing->count;
   store->packing.room = 0; /* Rule 13 */

@@ -60,7 +60,7 @@ struct packing {
   uint32_t submitted;     /* the oldest ones, which the commit under way is writing */
   unsigned room;          /* sectors left in the newest */
   uint64_t recent_pieces; /* of dirty data, since the last commit was built */
-  bool is_flushed_often;
+  uint64_t small_flushes; /* in a row */
 };
 
 struct store {
@@ -127,8 +127,8 @@ void packing_add(struct store *store, struct piece *piece, const uint64_t *page)
 bool packing_expects_flush(const struct store *store, uint32_t pieces);
 /* The entry's data if it is still in RAM, or NULL. */
 const uint8_t *packing_find(const struct store *store, const struct entry *entry);
-/* Closes all pages, for the commit that is being built. */
-void packing_submit(struct store *store);
+/* Closes all pages, for the commit that is being built. The timer's is not asked for. */
+void packing_submit(struct store *store, bool is_asked_for);
 void packing_add_transfers(const struct store *store, struct io *batch, size_t *count);
 /* That commit has synced. */
 void packing_settle(struct store *store);

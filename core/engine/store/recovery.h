@@ -10,9 +10,9 @@
 /* The newest whole page at one place in the ring. */
 struct sighting {
   struct page_header header;
-  uint8_t copies;  /* one bit for each copy that holds it; 0 if there is no page */
-  uint8_t garbled; /* one bit for each copy that is neither whole nor blank here */
-  bool unreadable; /* in copy A */
+  uint8_t copies;     /* one bit for each copy that holds it; 0 if there is no page */
+  uint8_t garbled;    /* one bit for each copy that is neither whole nor blank here */
+  uint8_t unreadable; /* one bit for each copy */
   /* What a damaged page in copy B says of itself, unverified. */
   bool ruin_has_changes;
   bool ruin_is_legible; /* its number suits this place, or it was never written */

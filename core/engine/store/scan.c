@@ -81,8 +81,8 @@ static void scan_copy(struct recovery *recovery, int copy) {
       uint8_t *page = recovery->buffer + (size_t)i * PAGE_BYTES;
       if (!failed || !read_pages(recovery, page, 1, page_offset(layout, copy, first + i)))
         sight(recovery, copy, first + i, page);
-      else if (copy == 0)
-        recovery->ring[first + i].unreadable = true;
+      else
+        recovery->ring[first + i].unreadable |= (uint8_t)(1 << copy);
     }
   }
 }
@@ -175,6 +175,11 @@ static bool lost_its_end(const struct recovery *recovery) {
   return false;
 }
 
+/* Copy B lags, so it matters only where copy A is damaged. */
+static bool may_hide_a_commit(const struct sighting *seen) {
+  return seen->unreadable & 1 || (seen->unreadable && seen->garbled & 1);
+}
+
 /* A draft of any later page than the next shows that pages are missing. One that cannot be read
  * may hold flushed writes, unless the cache was stopped, or the first place shows that the next
  * page has had no draft. */
@@ -236,9 +241,8 @@ int scan_find_end(struct recovery *recovery, struct error *error) {
    */
   if (recovery->layout.version > 1 && !last->epoch && !last->is_last)
     return scan_damaged(recovery, last->sequence + 1, error); /* Rule 16 */
-  /* A page that cannot be read may hold a later commit. */
   for (uint32_t i = 1; i <= recovery->layout.commit_pages; i++)
-    if (place_of(recovery, last->sequence + i)->unreadable)
+    if (may_hide_a_commit(place_of(recovery, last->sequence + i)))
       return scan_unreadable(recovery, -EIO, error);
   recovery->first = last->sequence - max_u64(last->history, last->index);
   if (recovery->scan_count < recovery->layout.ring_pages) {
