@@ -164,13 +164,11 @@ static void mark_blocks(bool *flags, const struct request *request) {
   memset(flags + request->first_block, true, request->end_block - request->first_block);
 }
 
-/* A trim changes only the blocks that it covers whole. The disk's end ends a block. */
+/* A trim changes only the blocks that it covers whole, and so never a short one at the disk's end.
+ */
 static struct stretch whole_blocks(const struct request *request) {
-  bool reaches_end = request->offset + request->length == world.hdd.device.size;
   return (struct stretch){(uint32_t)round_up(request->span.first, pieces_per_block()),
-                          reaches_end
-                              ? request->span.end
-                              : (uint32_t)round_down(request->span.end, pieces_per_block())};
+                          (uint32_t)round_down(request->span.end, pieces_per_block())};
 }
 
 static bool ssd_is_out_of_service(void) {

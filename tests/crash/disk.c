@@ -205,7 +205,7 @@ static void unmap(struct disk *disk, uint64_t offset, uint64_t length) {
 /* Only a read can tell when a late discard took effect, so that is decided here. */
 static void show_discards(struct disk *disk, const struct io *io) {
   bool *flags = disk->unmapped + io->offset / SECTOR;
-  if (!memchr(flags, true, io->length / SECTOR) || one_in(2))
+  if (disk->is_steady || !memchr(flags, true, io->length / SECTOR) || one_in(2))
     return;
   bool is_late = disk->discards == DISCARDS_LATE;
   int fill = is_late || one_in(2) ? 0 : (int)random_below(256);

@@ -53,6 +53,7 @@ struct disk {
   uint32_t calls_in_flight;
   /* A failed sync left sectors that read well, but that no later sync makes durable. */
   bool has_orphans;
+  bool is_steady;         /* for now, discarded sectors read the same each time */
   bool tears_at_next_cut; /* half of the unsynced sectors are lost then, each on its own */
 
   /* The rest is private. */

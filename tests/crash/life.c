@@ -76,6 +76,9 @@ static bool open_cache(enum purpose purpose) {
   bool had_marker = marker_exists();
   may_convert = purpose == TO_SERVE && world.is_converting && newest_version() == 1;
   world.ssd_is_writable = purpose != TO_RESCUE;
+  /* A start that writes nothing cannot make a lost write's discarded page stay as it first read. It
+   * would rightly report damage there. */
+  world.ssd.is_steady = purpose != TO_SERVE;
   begin_unwindable();
   begin_shortage(80);
   int status = cache_open(&cache, &setup, &error);

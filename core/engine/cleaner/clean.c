@@ -130,8 +130,11 @@ static void isolate_damage(struct cleaner *cleaner, slot_no slot, sector_mask wr
     residency_cut(cleaner->residency, slot, written);
 }
 
-/* Returns the blocks that are no longer dirty. */
+/* May wait. Returns the blocks that are no longer dirty. */
 static uint32_t settle_part(struct cleaner *cleaner, const struct part *part, sector_mask written) {
+  if (part->lost && written)
+    store_await_slots(cleaner->store, (uint32_t)min_u64(sectors_count_blocks(part->lost),
+                                                        cleaner->common->layout.spare_slots / 2));
   struct overlaps found;
   map_find(cleaner->map, part->tile, ALL_SECTORS, &found);
   sector_mask cleaned = 0;
@@ -179,15 +182,17 @@ int clean_parts(struct cleaner *cleaner, struct workspace *workspace, uint32_t c
   }
 
   *cleaned = 0;
-  for (const struct part *part = parts; part < parts + count; part++)
-    *cleaned += settle_part(cleaner, part, durable ? part->loaded : 0);
+  for (const struct part *part = parts; part < parts + count; part++) {
+    uint32_t blocks = settle_part(cleaner, part, durable ? part->loaded : 0);
+    *cleaned += blocks;
+    cleaner->unrecorded += blocks;
+  }
   cleaner->common->counters.cleaned_blocks += *cleaned;
   end_claim(cleaner, &claim);
   if (!*cleaned)
     return result;
 
   /* Until this commit, a crash would bring the blocks back dirty. */
-  cleaner->unrecorded += *cleaned;
   int commit_result = store_commit(cleaner->store);
   cleaner->unrecorded -= *cleaned;
   return result || cleaner->common->ssd_failed ? result : commit_result;
