@@ -45,6 +45,11 @@ const struct layout *open_layout(void) {
   return &world.cache->common.layout;
 }
 
+bool page_waits_in_ram(uint64_t offset) {
+  struct entry entry = {.address = (offset - open_layout()->data_offset) / SECTOR};
+  return packing_find(world.cache->store, &entry);
+}
+
 const struct counters *open_counters(void) {
   return &world.cache->common.counters;
 }

@@ -164,7 +164,7 @@ void warmth_excuse(void) {
 
 static bool was_rewritten(uint32_t ssd_sector) {
   uint32_t page = ssd_sector / PAGE_SECTORS;
-  return rewritten[page / 8] >> page % 8 & 1;
+  return rewritten[page / 8] >> page % 8 & 1 || page_waits_in_ram((uint64_t)page * PAGE_BYTES);
 }
 
 /* What has stayed in its place since the baseline must come back. What has moved may be torn. What

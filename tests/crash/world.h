@@ -155,6 +155,8 @@ uint64_t newest_page(const struct layout *layout);
 bool has_anchors(const struct layout *layout);
 const struct layout *open_layout(void);
 const struct counters *open_counters(void);
+/* Whether the page at this offset of the SSD is still waiting for a commit to write it. */
+bool page_waits_in_ram(uint64_t offset);
 /* The cache's current entries, until the next call. */
 size_t list_entries(const struct entry **entries);
 /* It has no free slot, no page to pack into, or no buffer for another commit. */
