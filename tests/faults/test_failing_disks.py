@@ -100,11 +100,23 @@ def test_when_the_ssd_dies_only_dirty_blocks_fail_and_they_return_with_it(cache,
 
 def test_dirty_blocks_are_rescued_from_an_ssd_that_still_reads(cache, ssd):
     model, server = populate(cache)
+    server.stop()  # ends the run of small flushes, in which a write would wait in RAM
+    server.start()
     ssd.fail()
     model.write(server.connect(), BLOCK, CLEAN)
     result = server.ctl("drain", check=False)
     assert result.returncode == 1 and "could not record" in result.stderr
     model.verify_image(cache.hdd)
+
+
+def test_a_write_that_waits_in_ram_is_rescued_too(cache, ssd):
+    model, server = populate(cache)
+    ssd.fail()
+    model.write(server.connect(), 512, CLEAN)
+    result = server.ctl("drain", check=False)
+    assert result.returncode == 1 and server.status()["writes_lost"]
+    model.verify_image(cache.hdd)
+    server.stop(check=False)
 
 
 def test_with_nowhere_to_note_the_ssd_failure_the_hdd_is_not_written(cache, ssd):
