@@ -121,11 +121,7 @@ int superblock_load(struct device *ssd, struct layout *layout, unsigned *damaged
     return fail(error, -result, "cannot read %s: %s; check the device", ssd->name,
                 strerror(-result));
 
-  /* A conversion changes the copies one after the other, and the first that it changes decides. */
-  bool second_is_newer = !copies.result[0] && !copies.result[1] &&
-                         copies.layout[1].id == copies.layout[0].id &&
-                         copies.layout[1].version > copies.layout[0].version;
-  int good = copies.result[0] || second_is_newer ? 1 : 0; /* Rule 16 */
+  int good = copies.result[0] ? 1 : 0;
   *layout = copies.layout[good];
   *damaged = memcmp(copies.page[0], copies.page[1], PAGE_BYTES) ? 1u << (1 - good) : 0;
   if (ssd->size < layout->backup_offset + PAGE_BYTES)
@@ -141,6 +137,17 @@ int superblock_store(struct device *ssd, const struct layout *layout, unsigned c
   int result = copies & 1 ? device_write(ssd, page, PAGE_BYTES, 0) : 0;
   if (!result && copies & 2)
     result = device_write(ssd, page, PAGE_BYTES, layout->backup_offset);
+  return result ? result : device_sync(ssd);
+}
+
+int superblock_mend(struct device *ssd, const struct layout *layout, unsigned damaged) {
+  alignas(PAGE_BYTES) uint8_t page[PAGE_BYTES];
+  uint64_t good = damaged & 1 ? layout->backup_offset : 0;
+  struct layout found;
+  int result = device_read(ssd, page, PAGE_BYTES, good);
+  if (result || superblock_decode(page, &found) || found.id != layout->id)
+    return -EIO;
+  result = device_write(ssd, page, PAGE_BYTES, layout->backup_offset - good);
   return result ? result : device_sync(ssd);
 }
 

@@ -149,13 +149,12 @@ MUTANTS = [
     Mutant(16, "a superblock names format 2 before its journal is synced", "store/checkpoint.c",
            "result ? result : device_sync(ssd)", "result || map ? result : device_sync(ssd)"),
     Mutant(16, "both superblocks are written at once", "store/resume.c",
-           "write_superblocks(store, first)", "write_superblocks(store, BOTH_COPIES)"),
-    Mutant(16, "the only good superblock is written first", "store/resume.c",
-           "damaged_superblocks == 2 ? 2 : 1", "1"),
+           "write_superblocks(store, 1)", "write_superblocks(store, BOTH_COPIES)"),
+    Mutant(16, "a conversion starts with one good superblock", "store/resume.c",
+           "damaged_superblocks ? superblock_mend",
+           "damaged_superblocks && !is_old ? superblock_mend"),
     Mutant(16, "part of the new journal passes for all of it", "store/scan.c",
            "!last->epoch && !last->is_last", "false"),
-    Mutant(16, "the older of two superblocks decides", "../ondisk/superblock.c",
-           "|| second_is_newer ?", "?"),
 ]
 
 # Marked places that a second guard covers, so that no run can show their loss.

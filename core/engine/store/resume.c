@@ -4,7 +4,7 @@
 
 static int write_superblocks(struct store *store, unsigned copies) {
   unlock(store->common);
-  int result = copies ? superblock_store(store->ssd, store->layout, copies) : 0;
+  int result = superblock_store(store->ssd, store->layout, copies);
   lock(store->common);
   return result;
 }
@@ -60,8 +60,8 @@ static int write_checkpoint(struct store *store, int copy) {
 
 /* The new journal takes the places of the old one, a copy at a time. Until a superblock says format
  * 2, copy A alone is the whole old cache. From then on, copy B alone is the whole new one. The
- * superblocks are written one after the other, a damaged one first, so that one is always good. */
-static int convert(struct recovery *recovery, unsigned damaged_superblocks) {
+ * superblocks are written one after the other, so that one is always good. */
+static int convert(struct recovery *recovery) {
   struct store *store = recovery->store;
   /* The checkpoint is sealed from the start, so it must have recovery's corrections in it. */
   while (map_totals(store->map)->changed) { /* Rule 16 */
@@ -69,16 +69,15 @@ static int convert(struct recovery *recovery, unsigned damaged_superblocks) {
     for (uint32_t i = 0; i < count; i++)
       map_settle(store->map, store->journal.changes[i].slot);
   }
-  unsigned first = damaged_superblocks == 2 ? 2 : 1;
   int result = repair_copies(recovery, 1); /* Rule 16 */
   if (!result)
     result = scan_sync(store);
   if (!result)
     result = write_checkpoint(store, 1);
   if (!result)
-    result = write_superblocks(store, first);
+    result = write_superblocks(store, 1);
   if (!result)
-    result = write_superblocks(store, BOTH_COPIES & ~first);
+    result = write_superblocks(store, 2);
   if (!result)
     result = write_checkpoint(store, 0);
   if (!result)
@@ -104,13 +103,16 @@ static int resume(struct recovery *recovery) {
 int store_finish_recovery(struct store *store, struct recovery *recovery,
                           unsigned damaged_superblocks) {
   bool is_old = recovery->layout.version == 1;
-  /* A superblock of format 1 that a conversion left behind goes first. Otherwise it would come to
-   * describe a journal that is no longer there. */
-  int result = is_old ? 0 : write_superblocks(store, damaged_superblocks);
+  /* After an interrupted conversion, the superblock that was not believed may be of the other
+   * version. It goes first, or a later start could believe it when its journal is gone. */
+  unlock(store->common);
+  int result = damaged_superblocks ? superblock_mend(store->ssd, store->layout, damaged_superblocks)
+                                   : 0; /* Rule 16 */
+  lock(store->common);
   if (!result)
     result = blank_unused_ruins(recovery);
   if (!result)
-    result = is_old ? convert(recovery, damaged_superblocks) : resume(recovery);
+    result = is_old ? convert(recovery) : resume(recovery);
   space_survey(store);
   return result;
 }
