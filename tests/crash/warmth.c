@@ -47,14 +47,17 @@ static void note_dirty_range(void *context, uint64_t offset, uint64_t length) {
     dirty[at / BLOCK] = true;
 }
 
-/* Returns the most blocks that an entry has, or that a move could give one. */
+/* Returns the blocks of the smallest aligned area that can hold any entry, moved or not. */
 static uint32_t find_places(places found) {
   const struct entry *entries;
   size_t count = list_entries(&entries);
   uint64_t longest = open_layout()->longest_entry / BLOCK;
   memset(found, 0, sector_count() * sizeof *found);
   for (const struct entry *entry = entries; entry < entries + count; entry++) {
-    longest = max_u64(longest, sectors_count_blocks(entry_run(entry)));
+    /* An entry from format 1 may lie anywhere within a larger block. */
+    unsigned differing = (entry->first ^ entry->last) / BLOCK_SECTORS;
+    while (longest <= differing)
+      longest *= 2;
     FOR_EACH_RUN (run, entry_sectors(entry))
       for (unsigned at = sectors_first(run), end = sectors_end(run); at < end; at++)
         found[entry->tile * TILE_SECTORS + at] =
