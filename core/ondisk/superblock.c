@@ -161,7 +161,9 @@ bool superblock_is_present(struct device *ssd, bool *has_remains) {
 int superblock_wipe(struct device *ssd, struct error *error) {
   struct copies copies;
   read_copies(ssd, &copies);
-  int result = 0;
+  /* A copy that looks erased may be so only in the SSD's volatile cache, after a killed process. It
+   * could then come back over data that has been discarded since. */
+  int result = device_sync(ssd);
   /* The second copy goes first: only the first says where it is. */
   for (int copy = 1; copy >= 0 && !result; copy--) {
     if (copies.result[copy] == -ENODATA)
