@@ -235,6 +235,17 @@ static void try_damage_near_a_long_commit(void) {
   require_refusal(-EBADMSG, "a page that had synced and is lost");
 }
 
+/* In mid-conversion copy B is the only one, and its last page has entries though it has no changes.
+ */
+static void try_damage_to_a_new_journal(void) {
+  struct page_header last;
+  uint64_t offset = page_offset(&layout, 1, newest_page(&layout));
+  if (layout.version == 1 || !page_verify(&layout, world.ssd.image + offset, &last) || last.epoch)
+    return;
+  add_flaw(&ssd, offset, FLIPPED);
+  require_refusal_or_truth(-EBADMSG, "the last page of a new journal damaged");
+}
+
 static void try_a_page_that_changes(void) {
   add_flaw(&ssd, page_offset(&layout, 0, draw_recent_page()), one_in(2) ? FLIPPED : OUTDATED);
   ssd.flaws[0].sound_reads = 1;
@@ -446,6 +457,8 @@ void run_trials(void) {
   if (truth.status)
     return;
   try_damage_near_a_long_commit();
+  reset_views();
+  try_damage_to_a_new_journal();
   for (int left = 4; left; left--) {
     reset_views();
     find_layout(&layout);
