@@ -54,7 +54,8 @@ static void sight(struct recovery *recovery, int copy, uint32_t place, const uin
   if (!suits_place)
     return;
   if (!is_whole) {
-    if (copy == 1) {
+    /* One flipped bit can give a blank page a number that suits its place. */
+    if (copy == 1 && (header.pages || header.epoch)) {
       seen->ruined_sequence = header.sequence;
       seen->ruin_has_changes = header.changes;
     }
