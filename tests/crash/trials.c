@@ -179,9 +179,13 @@ static void try_unreadable_pages(void) {
         add_flaw(&ssd, page_offset(&layout, copy, first + left), UNREADABLE);
       else if (copy == 1 && one_in(4))
         add_flaw(&ssd, page_offset(&layout, copy, first + left), FLIPPED);
-  if (one_in(4))
+  bool may_lack_superblock = one_in(4);
+  if (may_lack_superblock)
     add_flaw(&ssd, PICK(0, layout.backup_offset, PAGE_BYTES), UNREADABLE);
   struct finding found = start(true);
+  /* The other superblock may have a flipped bit in its version or its features. */
+  if (may_lack_superblock && found.status == -EPROTONOSUPPORT)
+    return;
   REQUIRE(found.status ? found.status == -EIO || found.status == -EBADMSG
                        : found.print == truth.print,
           "a start with unreadable pages gives %d, or other blocks", found.status);

@@ -250,10 +250,13 @@ def test_a_full_filesystem_under_a_long_journal_loses_nothing(make_cache, small_
     # Only the journal needs more space in this mode. Each write leaves a block, so none falls free.
     server = cache.serve(mode="writearound", **KEEP_DIRTY)
     client, ballast = server.connect(), fill(small_filesystem / "ballast")
-    with pytest.raises(nbd.Error) as failure:
+    # Either a client or the committer's timer is the first to need that space.
+    try:
         for offset in range(0, model.size, 16 * BLOCK):
             model.write(client, 15 * BLOCK, offset, nbd.CMD_FLAG_FUA)
-    assert failure.value.errnum == errno.ENOSPC
+    except nbd.Error as error:
+        assert error.errnum == errno.ENOSPC
+    server.wait_status(lambda status: status["ssd_errors"])
     ballast.unlink()
     model.write(client, 16 * BLOCK, offset, nbd.CMD_FLAG_FUA)
     assert not server.status()["ssd_failed"]
