@@ -12,10 +12,6 @@ static inline bool spans_overlap(struct span a, struct span b) {
   return a.first < b.end && b.first < a.end;
 }
 
-static inline struct span span_of_block(block_no block) {
-  return (struct span){block, block + 1};
-}
-
 static inline struct span span_of_bytes(uint64_t offset, uint64_t length) {
   return (struct span){offset / BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES)};
 }

@@ -224,10 +224,7 @@ slot_no map_cut(struct map *map, slot_no slot, sector_mask sectors) {
   struct entry rest = entry_of(self);
   rest.units &= entry_units_within(&rest, ~sectors);
   unsigned marks = marks_of(self) & ~MARK_DAMAGED;
-  if (!rest.units) {
-    map_retire(map, slot);
-    return NO_SLOT;
-  }
+  assert(rest.units);
   if (!slot_is_live(self)) {
     count(map, slot, -1);
     self->units = rest.units;

@@ -84,8 +84,8 @@ bool map_skip_to_tiles(const struct map *map, slot_no *slot, tile_no first, tile
 /* Retires `replaced`, unless that is NO_SLOT, and gives the entry another slot. The caller has
  * taken the entry's sectors from all others. */
 slot_no map_install(struct map *map, const struct entry *entry, slot_no replaced);
-/* Takes from an entry every unit that touches `sectors`, and returns the slot of what is left, or
- * NO_SLOT. It needs a free slot only if map_cut_needs_slot says so. */
+/* Takes from an entry every unit that touches `sectors`, and returns the slot of what is left.
+ * Something must be left. It needs a free slot only if map_cut_needs_slot says so. */
 slot_no map_cut(struct map *map, slot_no slot, sector_mask sectors);
 bool map_cut_needs_slot(const struct map *map, slot_no slot, sector_mask sectors);
 void map_retire(struct map *map, slot_no slot);
